@@ -1,0 +1,37 @@
+"""The `xrqa` command. Each command imports what it needs when it runs, so that `--help` loads no torch."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from xrqa_torch import __version__
+from xrqa_torch.cli.console import report_error
+from xrqa_torch.cli.demo import demo
+from xrqa_torch.cli.score import score
+from xrqa_torch.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo, score):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"xrqa {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """How good does this look to a person? Perceptual quality for VR, AR and holography."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="xrqa")
+    except (InputError, OSError) as error:
+        report_error(error)
+        sys.exit(1)

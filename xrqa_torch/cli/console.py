@@ -1,0 +1,80 @@
+"""What the commands print: results on standard output; progress, warnings and errors on standard error."""
+
+import json
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from xrqa_torch.errors import InputWarning
+
+
+def printable(text: object) -> str:
+    """One line, in which a file name cannot send commands to the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
+
+
+def report(text: object) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def report_error(error: object) -> None:
+    if isinstance(error, OSError) and error.filename:
+        error = f"{error.filename}: {error.strerror}"
+    report(f"error: {error}")
+
+
+@contextmanager
+def reported_warnings(seen: set[str] | None = None) -> Iterator[None]:
+    """Print the block's warnings, once each, when it has succeeded: a failure ends in its one line alone."""
+    seen = set() if seen is None else seen
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        yield
+    for message in (str(warning.message) for warning in caught):
+        if message not in seen:
+            seen.add(message)
+            report(f"warning: {message}")
+
+
+@contextmanager
+def progress_bar(label: object) -> Iterator[Callable[[int, int | None], None]]:
+    """A function of (done, total) that moves a bar, which is drawn on a terminal only."""
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
+        task = bar.add_task(printable(label), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total and max(done, total))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """The first `text_columns` are set left and may wrap; the others are numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(Text(printable(name)), justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    # In a pipe or a file, a row stays on one line.
+    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_finite(value), indent=2, allow_nan=False)

@@ -1,0 +1,78 @@
+"""Opening what users saved, and writing without leaving half a file."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from xrqa_torch.errors import InputError, warn
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def existing_file(path: PathLike) -> Path:
+    """`path`, once it is known to be a regular file with something in it."""
+    file = Path(path)
+    if file.is_dir():
+        raise InputError(f"{file}: is a folder, not a file")
+    if not file.is_file():
+        raise InputError(f"{file}: no such file")
+    if file.stat().st_size == 0:
+        raise InputError(f"{file}: the file is empty")
+    return file
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or (with a warning) Windows-1252, with `\\n` line ends."""
+    data = existing_file(path).read_bytes()
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8" or 0 in data:
+            raise InputError(f"{path}: not a text file") from None
+        warn(f"{path}: not UTF-8, so read as Windows-1252; save it as UTF-8 if accents look wrong")
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse an output that is a folder, or that would replace one of the inputs."""
+    output = Path(path)
+    if output.is_dir():
+        raise InputError(f"{output}: is a folder; name a file to write")
+    if output.exists() and any(Path(source).exists() and output.samefile(source) for source in inputs):
+        raise InputError(f"{output}: is one of the inputs; choose another name for the output")
+
+
+@contextmanager
+def atomic_output(path: PathLike) -> Iterator[Path]:
+    """A temporary path, with the same suffix, that becomes `path` only if the block succeeds."""
+    output = Path(path)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    partial = output.with_name(f".{uuid.uuid4().hex[:12]}.partial{output.suffix}")
+    try:
+        yield partial
+        partial.replace(output)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_output(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")

@@ -1,0 +1,81 @@
+"""How a metric takes in a pair of files: chunk by chunk, so that one pass feeds any number of metrics."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.functional.inputs import filter_rate
+from xrqa_torch.functional.statistics import chunks
+from xrqa_torch.media.frame import Frame, stack_frames
+from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
+from xrqa_torch.vision.display import Display
+
+
+@dataclass(frozen=True)
+class Viewing:
+    """What is known of a pair before its frames come. `fps` is None for an image."""
+
+    height: int
+    width: int
+    fps: float | None
+    display: Display
+    foveated: bool | None
+    device: torch.device
+
+
+@dataclass
+class Chunk:
+    """Consecutive frames of both files, with their gaze [1, T or 1, 2] on the scoring device."""
+
+    test: list[Frame]
+    reference: list[Frame]
+    gaze: Tensor | None
+    device: torch.device
+
+    @cached_property
+    def tensors(self) -> tuple[Tensor, Tensor]:
+        """Both as [1, 3, T, H, W] in 0..1, converted once for all the metrics that ask."""
+        return stack_frames(self.test, self.device), stack_frames(self.reference, self.device)
+
+
+class Outcome(NamedTuple):
+    score: float
+    per_frame: list[float]
+    features: dict[str, float]
+    settings: dict[str, Any]
+
+
+class Scorer(Protocol):
+    def push(self, chunk: Chunk) -> None: ...
+
+    def finish(self) -> Outcome: ...
+
+
+class BandScorer:
+    """A `BandMetric` on files: fused from the decoded planes on the CPU, and through its modules on other devices."""
+
+    def __init__(self, kind: type[BandMetric], viewing: Viewing) -> None:
+        self.model = kind(viewing.display, viewing.fps and filter_rate(viewing.fps), viewing.foveated)
+        self.model.check_size(viewing.height, viewing.width)
+        self._modules = ModuleStream(self.model)
+        self._fused = None
+        if viewing.device.type == "cpu":
+            from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
+
+            self._fused = FusedStream(self.model, viewing.height, viewing.width, CHUNK_FRAMES if viewing.fps else 1)
+        self._parts: list[Statistics] = []
+
+    def push(self, chunk: Chunk) -> None:
+        if self._fused:
+            self._parts.append(self._fused.measure(chunk.test, chunk.reference, chunk.gaze))
+        else:
+            self._parts += [self._modules.measure(*part) for part in chunks(*chunk.tensors, chunk.gaze)]
+
+    def finish(self) -> Outcome:
+        model, statistics = self.model, Statistics.join(self._parts, dim=1)
+        features = {name: float(value) for name, value in model.named_features(statistics).items()}
+        per_frame = model.frame_scores(statistics)[0].tolist()
+        return Outcome(float(model.score(statistics)), per_frame, features, model.settings())

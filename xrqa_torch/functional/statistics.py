@@ -1,0 +1,110 @@
+"""From tensors to a band metric's statistics, by the fused kernels where they apply and by the modules otherwise."""
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.functional.inputs import (
+    PREDS_RANGE,
+    Gaze,
+    as_clips,
+    check_gaze_matters,
+    filter_rate,
+    gaze_for,
+    gaze_track,
+)
+from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
+from xrqa_torch.vision.display import Display, DisplayLike
+from xrqa_torch.vision.numerics import unit_floats, working_dtype
+
+Model = TypeVar("Model", bound=BandMetric)
+
+# Pixels that the modules take at once: what suits a processor's cache, and what keeps a GPU busy in about 3 GB.
+_CHUNK_PIXELS = {"cpu": 2**20}
+_ACCELERATOR_CHUNK_PIXELS = 2**24
+
+
+def frames_per_chunk(pixels_per_frame: int, device: torch.device) -> int:
+    return max(1, _CHUNK_PIXELS.get(device.type, _ACCELERATOR_CHUNK_PIXELS) // pixels_per_frame)
+
+
+def prepare(
+    kind: type[Model],
+    preds: Tensor,
+    target: Tensor,
+    fps: float,
+    display: DisplayLike,
+    foveated: bool | None,
+    gaze: Gaze,
+    validate_args: bool,
+) -> tuple[Model, Tensor, Tensor, Tensor | None]:
+    """The model for these viewing conditions, both clips as [B, C, T, H, W], and the gaze track."""
+    display = Display.load(display)
+    check_gaze_matters(gaze, display, foveated)
+    preds, target = as_clips(preds, target, validate_args, linear=display.transfer == "linear")
+    model = kind(display, filter_rate(fps, is_still=preds.shape[2] == 1), foveated)
+    model.check_size(*preds.shape[-2:])
+    return model, preds, target, gaze_track(gaze, preds, validate_args)
+
+
+def chunks(
+    preds: Tensor, target: Tensor, gaze: Tensor | None, size: int | None = None
+) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+    """Both clips and the gaze, `size` frames at a time; by default as many as suit the modules."""
+    batch, _, frames, height, width = preds.shape
+    size = size or (frames if torch.compiler.is_compiling() else frames_per_chunk(batch * height * width, preds.device))
+    for start in range(0, frames, size):
+        yield preds[:, :, start : start + size], target[:, :, start : start + size], gaze_for(gaze, start, start + size)
+
+
+def measure(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None) -> Statistics:
+    given = [x for x in (preds, target, gaze) if x is not None]
+    if _is_plain_cpu_work(given) and (span := _span(model, preds, target, gaze)):
+        is_light = span[0] < 0 or span[1] > 1 or model.display.transfer == "linear"
+        tracks = [None] * len(preds) if gaze is None else gaze.expand(len(preds), -1, -1).split(1)
+        clips = zip(preds.split(1), target.split(1), tracks, strict=True)
+        with torch.no_grad():
+            return Statistics.join([_measure_fused(model, *clip, is_light) for clip in clips], dim=0)
+    stream = ModuleStream(model)
+    return Statistics.join([stream.measure(*chunk) for chunk in chunks(preds, target, gaze)], dim=1)
+
+
+def _is_plain_cpu_work(tensors: list[Tensor]) -> bool:
+    """No gradient, tracing, transform or float64 is asked for."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or working_dtype(*tensors) != torch.float32:
+        return False
+    return all(
+        type(x) in (Tensor, torch.nn.Parameter)
+        and x.device.type == "cpu"
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+        for x in tensors
+    )
+
+
+def _span(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None) -> tuple[float, float] | None:
+    """The range of the values, or None if unchecked input is unsafe for the kernels, which index tables by it."""
+    ends = [0.0, 1.0] + [float(end) for x in (preds, target) if x.is_floating_point() for end in x.detach().aminmax()]
+    limit = torch.finfo().max if model.display.transfer == "linear" else PREDS_RANGE[1]
+    safe = all(abs(end) <= limit for end in ends) and (gaze is None or bool(gaze.isfinite().all()))
+    return (min(ends), max(ends)) if safe else None
+
+
+def _measure_fused(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None, is_light: bool) -> Statistics:
+    from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
+    from xrqa_torch.media.frame import Frame
+
+    def frames(clip: Tensor) -> list[Frame]:
+        # Mixed types all become floats, so that equal pictures take the same path and stay exactly equal.
+        if is_light or clip.is_floating_point() or preds.dtype != target.dtype:
+            clip = unit_floats(clip)
+        pixels = model.photometry(clip) if is_light else clip
+        return [Frame.from_rgb(frame.numpy(force=True)) for frame in pixels[0].unbind(1)]
+
+    length, height, width = preds.shape[2:]
+    stream = FusedStream(model, height, width, min(length, CHUNK_FRAMES), is_light)
+    parts = [stream.measure(frames(p), frames(t), g) for p, t, g in chunks(preds, target, gaze, CHUNK_FRAMES)]
+    return Statistics.join(parts, dim=1)

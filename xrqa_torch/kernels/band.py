@@ -1,0 +1,134 @@
+"""One strip of one band, from the level's pixels to the sums of its maps, without leaving the cache."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xrqa_torch.kernels import maps
+from xrqa_torch.kernels.filters import coarse_row, copy_row, low_row
+from xrqa_torch.kernels.jit import Array, f32, kernel
+from xrqa_torch.kernels.sensitivity import static_row
+from xrqa_torch.models.holoqa.maps import BLOCK, WINDOW
+from xrqa_torch.vision.csf import LOWEST_SENSITIVITY
+from xrqa_torch.vision.hvs import HIGHEST_CONTRAST
+from xrqa_torch.vision.masking import MASKING_EXPONENTS
+
+TEST, REFERENCE = 0, 1
+STRUCTURE, ENTROPY, MASKING = range(3)
+# The rows beyond its own that a strip reads: the pyramid reaches 4 each way, and the last window 6 further down.
+ROWS_ABOVE, ROWS_BELOW = 4, 4 + WINDOW - 1
+
+_MASKING_EXPONENTS = tuple(map(f32, MASKING_EXPONENTS))
+
+
+def aligned_empty(*shape: int) -> Array:
+    """float32 that starts on a cache line: vectors that straddle two cost twice as much."""
+    count = int(np.prod(shape))
+    memory = np.empty(count + 16, f32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + count].reshape(shape)
+
+
+class Workspace(NamedTuple):
+    """One thread's rows, for levels up to a given width."""
+
+    wide: Array  # [videos, channels, 3, w]: the next level's last rows, expanded
+    windows: Array  # [channels, (error, energy), 7, w]
+    powers: Array  # [videos, channels, (squares, fourths), w]
+    lookup: Array  # [4, 2w]
+    rows: Array  # [7, w]
+
+    @classmethod
+    def for_width(cls, width: int) -> "Workspace":
+        # An odd number of cache lines, so that the rows do not fall into the same cache sets.
+        w = 16 * ((width + 5 + 15) // 16 | 1)
+        shapes = (2, 2, 3, w), (2, 2, WINDOW, w), (2, 2, 2, w), (4, 2 * w), (7, w)
+        return cls(*(aligned_empty(*shape) for shape in shapes))
+
+
+@kernel
+def _respond(level: Array, low: Array, inverse: Array, static: Array, temporal: Array, gain: f32, out: Array) -> None:
+    for x in range(len(out)):
+        contrast = min((level[x] - low[x]) * inverse[x], f32(HIGHEST_CONTRAST))
+        out[x] = contrast * (gain * max(static[x] * temporal[x], f32(LOWEST_SENSITIVITY)))
+
+
+@kernel
+def _structure_and_entropy(
+    responses: Array, width: int, channel: int, row: int, owned: bool, work: Workspace, sums: Array
+) -> None:
+    """Take in row `row` of the strip, and sum the windows and the blocks that it completes."""
+    first, second, third = work.rows[2], work.rows[3], work.rows[4]
+    errors, energies = work.windows[channel, 0], work.windows[channel, 1]
+    maps.window_rows(responses[TEST], responses[REFERENCE], first[:width], errors[row % WINDOW], energies[row % WINDOW])
+    if row >= WINDOW - 1:
+        maps.dissimilarity_row(errors, energies, first[: width - WINDOW + 1])
+        maps.add_moments(first[: width - WINDOW + 1], sums[STRUCTURE])
+    if not owned:
+        return
+    blocks = width // BLOCK
+    for video in range(2):
+        squares, fourths = work.powers[video, channel, 0], work.powers[video, channel, 1]
+        maps.add_powers(responses[video, :width], row % BLOCK == 0, squares, fourths)
+        if row % BLOCK == BLOCK - 1:
+            maps.entropy_row(squares, fourths, third[:blocks], (first if video == TEST else second)[:blocks])
+    if row % BLOCK == BLOCK - 1:
+        maps.absolute_difference(second, first[:blocks])
+        maps.add_moments(first[:blocks], sums[ENTROPY])
+
+
+@kernel
+def measure_strip(
+    level: Array,
+    top: int,
+    height: int,
+    start: int,
+    stop: int,
+    places: Array,
+    table: Array,
+    gain: f32,
+    power: f32,
+    coarser: Array,
+    work: Workspace,
+    sums: Array,
+) -> None:
+    """Add the maps of rows start..stop to `sums` [channels, maps, 2], and write their share of the next level.
+
+    `level` [videos, channels, rows, w] holds the rows from `top` of a level that is `height` high; `start` is a multiple
+    of 10. `places` is the strip's result of `place_rows`, or one row that serves for all. With a `power` other than 0,
+    only the masking map is made, and it is raised to that power.
+    """
+    channels, width = level.shape[1], level.shape[3]
+    last_coarse = (height - 1) // 2
+    responses, first, second = work.rows[:2], work.rows[2], work.rows[3]
+    inverse, static = work.rows[5, :width], work.rows[6, :width]
+    next_coarse = max(start // 2 - 1, 0)
+    for y in range(start, stop if power else min(stop + WINDOW - 1, height)):
+        centre = y // 2
+        before, after = max(centre - 1, 0), min(centre + 1, last_coarse)
+        while next_coarse <= after:
+            for video in range(2):
+                for channel in range(channels):
+                    wide = work.wide[video, channel, next_coarse % 3]
+                    coarse_row(level[video, channel], top, height, next_coarse, first, second, wide)
+                    if start <= 2 * next_coarse < stop:
+                        copy_row(second[1:], coarser[video, channel, next_coarse])
+            next_coarse += 1
+
+        place = places[min(y - start, len(places) - 1)]
+        for channel in range(channels):
+            # The reference's slow channel goes first, because it sets the adaptation for the others.
+            for video in range(REFERENCE, TEST - 1, -1):
+                rows = work.wide[video, channel]
+                low_row(rows[before % 3], rows[centre % 3], rows[after % 3], y % 2 == 1, first[:width])
+                if channel == 0 and video == REFERENCE:
+                    static_row(first, place[0], table, work.lookup, inverse, static)
+                pixels = level[video, channel, y - top]
+                _respond(pixels, first, inverse, static, place[1 + channel], gain, responses[video, :width])
+            if y < stop:
+                maps.masking_row(responses[TEST], responses[REFERENCE], _MASKING_EXPONENTS[channel], second, first[:width])
+                if power:
+                    maps.raise_row(first[:width], power)
+                maps.add_moments(first[:width], sums[channel, MASKING])
+            if not power:
+                _structure_and_entropy(responses, width, channel, y - start, y < stop, work, sums[channel])

@@ -1,0 +1,36 @@
+"""How the kernels are compiled.
+
+Each loop runs over one row of float32, and LLVM vectorises it for the processor at hand. Constants are wrapped in `f32`,
+because a bare literal would widen the loop to float64. The kernels hold no lock, allocate nothing and count no
+references, so plain Python threads run them side by side.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+f32 = np.float32
+Array = np.ndarray
+
+_EXACT_ORDER = {"nnan", "ninf", "nsz", "contract"}
+
+
+def _compiler(fastmath: set[str], forceinline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "forceinline": forceinline, "_nrt": False}
+
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # There is no writable folder for the cache.
+            return numba.njit(**options)(function)
+
+    return compile_lazily
+
+
+# Filters keep their order of operations, so that a flat area has a band of exactly zero.
+kernel = _compiler(_EXACT_ORDER)
+# Sums vectorise only if they may be reordered.
+reduction = _compiler(_EXACT_ORDER | {"reassoc"})
+scalar = _compiler(_EXACT_ORDER, forceinline=True)

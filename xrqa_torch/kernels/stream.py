@@ -1,0 +1,149 @@
+"""Runs the kernels over a clip: decoded frames in, per-frame statistics out, in constant memory."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.kernels import light
+from xrqa_torch.kernels.band import ROWS_ABOVE, ROWS_BELOW, Workspace, aligned_empty
+from xrqa_torch.kernels.filters import TAPS_PER_PASS, filter_in_time
+from xrqa_torch.kernels.jit import Array, f32
+from xrqa_torch.kernels.level import STRIP_ROWS, Level
+from xrqa_torch.media.frame import Frame
+from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.vision.colour import CELL_PIXELS
+
+CHUNK_FRAMES = 4
+_CONVERTED_ROWS = 16 * CELL_PIXELS
+_CURVE_STEPS = 16384
+# Below this, handing work to a thread costs more than it saves.
+_PIXELS_PER_THREAD = 30_000
+
+
+class _Scratch(NamedTuple):
+    channels: Array
+    work: Workspace
+
+
+Task = Callable[[_Scratch], None]
+
+
+def _read_only(plane: Array) -> Array:
+    """One array type for Numba, so one compilation."""
+    view = plane.view()
+    view.flags.writeable = False
+    return view
+
+
+class FusedStream:
+    """The fused counterpart of `ModuleStream`, for one clip on the CPU. It uses `torch.get_num_threads()` threads.
+
+    With `is_light`, the frames hold cd/m² and skip the photometry.
+    """
+
+    def __init__(
+        self, metric: BandMetric, height: int, width: int, chunk: int = CHUNK_FRAMES, is_light: bool = False
+    ) -> None:
+        self.metric, self._size, self._chunk = metric, (height, width), chunk
+        hvs = metric.hvs
+        self._mode = light.LIGHT if is_light else light.SRGB if hvs.display.transfer == "srgb" else light.TABLE
+        steps = 1 if self._mode != light.TABLE else _CURVE_STEPS
+        self._curve = metric.photometry(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")).float().numpy()
+
+        taps = np.array(hvs.temporal.taps)
+        taps[abs(taps) < 1e-12] = 0
+        self._taps = np.pad(taps, ((0, 0), (0, -taps.shape[1] % TAPS_PER_PASS))).astype(f32)
+        self._history = aligned_empty(2, height, hvs.temporal.memory + chunk, width)
+        self._seen = 0
+        self._cells = np.empty((2, chunk, 3, -(-height // CELL_PIXELS), -(-width // CELL_PIXELS)), f32)
+        power = metric.masking_norm or 0
+        self._levels = [Level(hvs, band, self._size, chunk, power) for band in range(metric.band_count(height, width))]
+
+        threads = max(1, min(torch.get_num_threads(), height * width // _PIXELS_PER_THREAD, -(-height // STRIP_ROWS)))
+        rows = min(height, ROWS_ABOVE + STRIP_ROWS + ROWS_BELOW)
+        self._scratch = [
+            _Scratch(aligned_empty(chunk, 2, len(taps), rows, width), Workspace.for_width(width)) for _ in range(threads)
+        ]
+        # Its threads start on first use, and end when the stream is dropped.
+        self._helpers = ThreadPoolExecutor(max(1, threads - 1))
+
+    def measure(self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None) -> Statistics:
+        """The clip's next frames, with `gaze` [1, frames or 1, 2] in pixels, to statistics for a batch of one."""
+        angles = np.zeros((len(test), 2), f32)
+        if gaze is not None and self.metric.hvs.foveated:
+            for axis, pixels in enumerate(reversed(self._size)):
+                angles[:, axis] = self.metric.hvs.geometry.angle(gaze[0, :, axis].float(), pixels).numpy()
+        chunks = (slice(start, start + self._chunk) for start in range(0, len(test), self._chunk))
+        return Statistics.join([self._measure_chunk(test[part], reference[part], angles[part]) for part in chunks], 1)
+
+    def _measure_chunk(self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Array) -> Statistics:
+        frames = len(test)
+        back = np.arange(self._taps.shape[1]).clip(max=self.metric.hvs.temporal.memory)
+        slots = (self._seen + np.arange(frames)[:, None] - back).clip(min=0) % self._history.shape[2]
+        self._seen += frames
+        self._run([
+            partial(self._convert, frame, video, index, int(slots[index, 0]), start)
+            for video, clip in enumerate((test, reference))
+            for index, frame in enumerate(clip)
+            for start in range(0, self._size[0], _CONVERTED_ROWS)
+        ])  # fmt: skip
+        for band, level in enumerate(self._levels):
+            self._run([partial(self._measure_strip, band, strip, slots, gaze) for strip in range(len(level.strips))])
+
+        moments = torch.from_numpy(np.stack([level.moments(frames) for level in self._levels], axis=2))[None]
+        norm = self.metric.masking_norm
+        bands = moments[..., -1, 0] ** (1 / norm) if norm else moments
+        test_cells, reference_cells = torch.from_numpy(self._cells[:, None, :frames]).transpose(2, 3)
+        return Statistics(bands.float(), self.metric.colour_difference(test_cells, reference_cells).mean((2, 3)))
+
+    def _convert(self, frame: Frame, video: int, index: int, slot: int, start: int, _: _Scratch) -> None:
+        coding = frame.coding
+        light.convert_rows(
+            tuple(map(_read_only, frame.planes)),
+            (coding.half_width, coding.half_height),
+            np.array(coding.offsets, f32),
+            np.array(coding.matrix, f32),
+            self._mode,
+            self._curve,
+            start,
+            min(start + _CONVERTED_ROWS, self._size[0]),
+            self._history[video],
+            slot,
+            self._cells[video, index],
+            np.zeros((light.WORK_ROWS, self._size[1]), f32),
+        )
+
+    def _measure_strip(self, band: int, strip: int, slots: Array, gaze: Array, scratch: _Scratch) -> None:
+        level = self._levels[band]
+        if band > 0:
+            level.measure(strip, self._levels[band - 1].coarser, 0, gaze, scratch.work)
+            return
+        start, stop = level.strips[strip]
+        top = max(start - ROWS_ABOVE, 0)
+        filter_in_time(self._history, slots, self._taps, top, min(stop + ROWS_BELOW, level.height), scratch.channels)
+        level.measure(strip, scratch.channels, top, gaze, scratch.work)
+
+    def _run(self, tasks: list[Task]) -> None:
+        """Share the tasks between this thread and the helpers, and return when all are done."""
+        waiting: SimpleQueue[Task] = SimpleQueue()
+        for task in tasks:
+            waiting.put(task)
+
+        def drain(scratch: _Scratch) -> None:
+            while True:
+                try:
+                    task = waiting.get_nowait()
+                except Empty:
+                    return
+                task(scratch)
+
+        running = [self._helpers.submit(drain, scratch) for scratch in self._scratch[1 : len(tasks)]]
+        drain(self._scratch[0])
+        for helper in running:
+            helper.result()

@@ -1,0 +1,1 @@
+"""Video, images and tables, from files to tensors and back."""

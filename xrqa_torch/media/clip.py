@@ -1,0 +1,68 @@
+"""An open video or image: what is known about it, and its frames in order."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from xrqa_torch.errors import InputError, unknown_name, warn
+from xrqa_torch.media.frame import MATRICES, Frame
+
+# Well above 8K per eye, side by side.
+MOST_PIXELS = 16384 * 8192
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What to take for a stream without colour tags. Tags, where there are any, always win.
+
+    Attributes:
+        matrix: A key of `MATRICES`. By default BT.709 from 1280 wide or 720 high, else BT.601, as players have it.
+        range: "limited" (the default for Y'CbCr) or "full".
+    """
+
+    matrix: str | None = None
+    range: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.matrix is not None and self.matrix not in MATRICES:
+            raise unknown_name("colour matrix", self.matrix, MATRICES)
+        if self.range not in (None, "limited", "full"):
+            raise unknown_name("colour range", self.range, ("limited", "full"))
+
+
+@dataclass
+class Clip:
+    """Use it as a context manager, which closes the file.
+
+    Attributes:
+        fps: None for an image, and for a video of one frame.
+        expected_frames: From the header, so good for a progress bar only.
+        transfer: "sdr", "pq" or "hlg" by the stream's tag; None if it has none.
+        details: How the pixels were read, for a report.
+        frames: Can be gone through once.
+    """
+
+    path: Path
+    width: int
+    height: int
+    fps: float | None
+    expected_frames: int | None
+    transfer: str | None
+    details: dict[str, Any]
+    frames: Generator[Frame, None, None]
+
+    def __enter__(self) -> "Clip":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.frames.close()
+
+
+def check_pixel_count(path: Path, width: int, height: int) -> None:
+    if width * height > MOST_PIXELS:
+        raise InputError(f"{path}: {width}×{height} is above the limit of {MOST_PIXELS:,} pixels a frame")
+
+
+def warn_of_transparency(path: Path) -> None:
+    warn(f"{path}: has transparency, so it is read as laid over black")

@@ -1,0 +1,111 @@
+"""A frame as it was decoded, and its conversion to RGB."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.vision.numerics import mix_channels
+
+Triple = tuple[float, float, float]
+
+# The weights of red and blue in luma.
+MATRICES = {
+    "bt601": (0.299, 0.114),
+    "bt709": (0.2126, 0.0722),
+    "bt2020": (0.2627, 0.0593),
+    "fcc": (0.30, 0.11),
+    "smpte240m": (0.212, 0.087),
+}
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How three planes give R'G'B' in 0..1: clip(matrix · (planes − offsets)).
+
+    Halved chroma is interpolated linearly. It sits on the even columns and between the rows, as H.264 and HEVC place it.
+    """
+
+    matrix: tuple[Triple, Triple, Triple]
+    offsets: Triple = (0.0, 0.0, 0.0)
+    half_width: bool = False
+    half_height: bool = False
+
+    @classmethod
+    def rgb(cls, white: float, black: float = 0.0) -> "Coding":
+        """Planes that are R', G' and B' already, with these code values."""
+        scale = 1 / (white - black)
+        return cls(((scale, 0.0, 0.0), (0.0, scale, 0.0), (0.0, 0.0, scale)), (black, black, black))
+
+    @classmethod
+    def ycbcr(cls, matrix: str, bits: int, full_range: bool, half_width: bool, half_height: bool) -> "Coding":
+        red, blue = MATRICES[matrix]
+        green = 1 - red - blue
+        black, white = code_range(bits, full_range)
+        y = 1 / (white - black)
+        c = 2 * (y if full_range else 1 / (224 << (bits - 8)))
+        rows = (
+            (y, 0.0, c * (1 - red)),
+            (y, -c * (1 - blue) * blue / green, -c * (1 - red) * red / green),
+            (y, c * (1 - blue), 0.0),
+        )
+        neutral = 1 << (bits - 1)
+        return cls(rows, (black, neutral, neutral), half_width, half_height)
+
+
+def code_range(bits: int, full_range: bool) -> tuple[int, int]:
+    """The code values of black and white."""
+    return (0, (1 << bits) - 1) if full_range else (16 << (bits - 8), 235 << (bits - 8))
+
+
+def _double(plane: Tensor, dim: int, size: int, centred: bool) -> Tensor:
+    count = plane.shape[dim]
+    padded = torch.cat([plane.narrow(dim, 0, 1), plane, plane.narrow(dim, count - 1, 1)], dim)
+    before, after = padded.narrow(dim, 0, count), padded.narrow(dim, 2, count)
+    pair = [plane.lerp(before, 0.25), plane.lerp(after, 0.25)] if centred else [plane, plane.lerp(after, 0.5)]
+    return torch.stack(pair, dim).flatten(dim - 1, dim).narrow(dim, 0, size)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Three C-contiguous planes of uint8, uint16 or float32, whose rows may be padded beyond `width`.
+
+    `time` is the frame's timestamp in seconds, where the file has one.
+    """
+
+    planes: tuple[np.ndarray, ...]
+    width: int
+    coding: Coding
+    time: float | None = None
+
+    @classmethod
+    def from_rgb(cls, pixels: np.ndarray, time: float | None = None) -> "Frame":
+        """From [1 or 3, H, W] unsigned integers, or float32 in 0..1."""
+        planes = tuple(np.ascontiguousarray(plane) for plane in pixels)
+        white = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+        return cls(planes * (3 // len(planes)), pixels.shape[-1], Coding.rgb(white), time)
+
+    @property
+    def height(self) -> int:
+        return self.planes[0].shape[0]
+
+    def rgb(self, device: torch.device | str = "cpu") -> Tensor:
+        """[3, H, W] float32 in 0..1, still display-encoded."""
+        coding = self.coding
+        planes = []
+        for index, (codes, offset) in enumerate(zip(self.planes, coding.offsets, strict=True)):
+            halved = index > 0 and coding.half_width
+            plane = torch.tensor(codes[:, : (self.width + 1) // 2 if halved else self.width], device=device)
+            plane = plane.float() - offset
+            if index > 0 and coding.half_height:
+                plane = _double(plane, -2, self.height, centred=True)
+            planes.append(_double(plane, -1, self.width, centred=False) if halved else plane)
+        stacked = torch.stack(planes)[None]
+        return torch.cat([mix_channels(stacked, row) for row in coding.matrix]).clamp_(0, 1)
+
+
+def stack_frames(frames: Sequence[Frame], device: torch.device | str = "cpu") -> Tensor:
+    """[1, 3, T, H, W] float32 in 0..1."""
+    return torch.stack([frame.rgb(device) for frame in frames], dim=1)[None]

@@ -1,0 +1,79 @@
+"""Opening any supported file, and reading a test and its reference side by side."""
+
+import math
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+
+from torch import Tensor
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike, existing_file
+from xrqa_torch.media.clip import Assumptions, Clip
+from xrqa_torch.media.frame import Frame, stack_frames
+from xrqa_torch.media.image import open_image
+from xrqa_torch.media.video import open_video
+
+
+def open_clip(path: PathLike, assume: Assumptions | None = None) -> Clip:
+    """Open a video or an image, by its content and not its suffix."""
+    file = existing_file(path)
+    return open_image(file) or open_video(file, assume or Assumptions())
+
+
+def read_clip(path: PathLike) -> Tensor:
+    """A whole file in memory, as [3, T, H, W] float32 in 0..1."""
+    with open_clip(path) as clip:
+        return stack_frames(list(clip.frames))[0]
+
+
+def read_image(path: PathLike) -> Tensor:
+    """A still image as [3, H, W] float32 in 0..1."""
+    with open_clip(path) as clip:
+        if clip.fps is not None:
+            raise InputError(f"{path}: is a video, and an image is needed")
+        return next(clip.frames).rgb()
+
+
+def _mismatch(test: Clip, reference: Clip, what: str, ours: object, theirs: object) -> InputError:
+    return InputError(f"{test.path}: unequal {what}: {ours}, but the reference {reference.path} has {theirs}")
+
+
+def check_pair(test: Clip, reference: Clip) -> None:
+    """Refuse what is known to differ before decoding: nothing is resized or resampled to fit."""
+    if (test.width, test.height) != (reference.width, reference.height):
+        raise _mismatch(test, reference, "sizes", *(f"{clip.width}×{clip.height}" for clip in (test, reference)))
+    if test.fps is None or reference.fps is None:
+        if test.fps != reference.fps:
+            raise _mismatch(test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference)))
+    # Tight enough to tell 29.97 from 30.
+    elif not math.isclose(test.fps, reference.fps, rel_tol=2e-4):
+        raise _mismatch(test, reference, "frame rates", f"{test.fps:.5g} fps", f"{reference.fps:.5g} fps")
+
+
+def _check_timing(test: Clip, reference: Clip, first: tuple[Frame, Frame], pair: tuple[Frame, Frame], index: int) -> None:
+    times = [now.time - start.time for now, start in zip(pair, first, strict=True) if None not in (now.time, start.time)]  # type: ignore[operator]
+    if len(times) == 2 and reference.fps and abs(times[0] - times[1]) > 0.5 / reference.fps + 2e-4 * times[1]:
+        raise _mismatch(test, reference, "timing", f"frame {index} at {times[0]:.3f} s", f"it at {times[1]:.3f} s")
+
+
+def paired_chunks(test: Clip, reference: Clip, size: int) -> Generator[tuple[list[Frame], list[Frame]], None, None]:
+    """Both clips in chunks of up to `size` frames. The next chunk is decoded while the caller works on this one."""
+    clips = (test, reference)
+    done = 0
+    first: tuple[Frame, Frame] | None = None
+    with ThreadPoolExecutor(len(clips)) as decoders:
+        pending = [decoders.submit(list, islice(clip.frames, size)) for clip in clips]
+        while True:
+            chunks: list[list[Frame]] = [future.result() for future in pending]
+            if len(chunks[0]) != len(chunks[1]):
+                totals = (done + len(chunk) + sum(1 for _ in clip.frames) for chunk, clip in zip(chunks, clips, strict=True))
+                raise _mismatch(test, reference, "lengths", *(f"{total} frames" for total in totals))
+            if not chunks[0]:
+                return
+            pending = [decoders.submit(list, islice(clip.frames, size)) for clip in clips]
+            for pair in zip(chunks[0], chunks[1], strict=True):
+                first = first or pair
+                _check_timing(test, reference, first, pair, done)
+                done += 1
+            yield chunks[0], chunks[1]

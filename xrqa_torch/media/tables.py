@@ -1,0 +1,129 @@
+"""Reading tables as people and spreadsheets save them."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import PathLike, existing_file, read_text
+
+MOST_BYTES = 2**30
+_DELIMITERS = ",;\t|"
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def column_key(name: str) -> str:
+    """Names match in any letter case and spacing."""
+    return "_".join(name.lower().split())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as trimmed text. `lines` holds each row's line in the file, for messages."""
+
+    path: Path
+    names: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str = ","
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return column_key(name) in map(column_key, self.names)
+
+    def index(self, name: str) -> int:
+        if name not in self:
+            raise InputError(f"{self.path}: {unknown_name('column', name, self.names)}")
+        return [column_key(known) for known in self.names].index(column_key(name))
+
+    def text(self, name: str) -> list[str]:
+        index = self.index(name)
+        return [row[index] for row in self.rows]
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {problem}")
+
+    def mostly_numbers(self, name: str) -> bool:
+        """Whether a column is meant as numbers. One stray word must not make it vanish: `numbers` names that word."""
+        cells = [cell for cell in self.text(name) if cell.lower() not in _MISSING]
+        return 2 * sum(bool(_NUMBER.fullmatch(cell.replace("−", "-"))) for cell in cells) > len(cells)
+
+    def numbers(self, name: str, complete: bool = False) -> np.ndarray:
+        """A column as float64, with NaN for missing cells. If `complete`, every cell must be a finite number."""
+        cells = [cell.replace("−", "-") for cell in self.text(name)]
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if _NUMBER.fullmatch(cell):
+                values[row] = float(cell.replace(",", "."))
+            elif cell.lower() not in _MISSING:
+                raise self.error(row, f"{cell!r} in column {name!r} is not a number")
+            if complete and not math.isfinite(values[row]):
+                raise self.error(row, f"column {name!r} needs a finite number, and has {cell!r}")
+        if commas := [row for row, cell in enumerate(cells) if "," in cell]:
+            unsure = self.delimiter != ";" and all(_MAYBE_THOUSANDS.fullmatch(cells[row]) for row in commas)
+            if unsure or any("." in cell for cell in cells):
+                problem = "may have a decimal comma or a thousands separator; write the column with decimal points"
+                raise self.error(commas[0], f"{cells[commas[0]]!r} in column {name!r} {problem}")
+        return values
+
+
+def _records(text: str, delimiter: str, strict: bool = True) -> list[tuple[int, list[str]]]:
+    """The rows that hold anything, with their line numbers."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    rows = ((reader.line_num, [cell.strip().strip("\u200b\ufeff") for cell in row]) for row in reader)
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _find_delimiter(text: str) -> str:
+    """The one that splits most of the first rows into the same number of cells, and then into the most."""
+    sample = "\n".join(text.split("\n", 50)[:50])
+
+    def evenness(delimiter: str) -> tuple[int, int]:
+        widths = Counter(len(cells) for _, cells in _records(sample, delimiter, strict=False) if len(cells) > 1)
+        return max(((count, width) for width, count in widths.items()), default=(0, 0))
+
+    return max(_DELIMITERS, key=evenness)
+
+
+def _split(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:
+    declared = re.match(r"sep=(.)\n", text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() - 1 :]
+    try:
+        delimiter = declared[1] if declared else _find_delimiter(text)
+        # Spaces after a closing quote are harmless, but the strict parser that catches an unclosed one refuses them.
+        return delimiter, _records(re.sub(rf'" +(?={re.escape(delimiter)}|\n|$)', '"', text), delimiter)
+    except csv.Error as error:
+        raise InputError(f"{path}: not a valid table, perhaps for an unclosed quote ({error})") from None
+
+
+def read_table(path: PathLike) -> Table:
+    """A table with a header, separated by commas, semicolons, tabs or bars. Titles above it and empty rows are skipped."""
+    file = existing_file(path)
+    if file.stat().st_size > MOST_BYTES:
+        raise InputError(f"{file}: is above the limit of {MOST_BYTES >> 20} MiB for a table")
+    delimiter, records = _split(file, read_text(file))
+    start = next((row for row, (_, cells) in enumerate(records) if sum(map(bool, cells)) > 1), 0)
+    if len(records) < start + 2:
+        raise InputError(f"{file}: the table needs a header and at least one row")
+    (_, names), *body = records[start:]
+    for line, cells in body:
+        if any(cells[len(names) :]):
+            raise InputError(f"{file}, line {line}: has {len(cells)} cells, and the header has {len(names)}")
+    rows = [(cells + [""] * len(names))[: len(names)] for _, cells in body]
+    used = [column for column, name in enumerate(names) if name or any(row[column] for row in rows)]
+    names = [names[column] or f"unnamed_{column + 1}" for column in used]
+    for key, count in Counter(map(column_key, names)).items():
+        if count > 1:
+            raise InputError(f"{file}: has {count} columns named {key!r}")
+    return Table(file, names, [[row[column] for column in used] for row in rows], [line for line, _ in body], delimiter)

@@ -1,0 +1,115 @@
+"""Streamed video reading through PyAV: in order, upright, and loud about damage."""
+
+from collections.abc import Generator, Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.media.clip import Assumptions, Clip, check_pixel_count
+from xrqa_torch.media.frame import Frame
+from xrqa_torch.media.planes import PlaneReader
+
+# FFmpeg would also play text as ANSI art, and follow playlists to other files and to URLs.
+_CONTAINERS = (
+    "mov,matroska,avi,mpegts,mpeg,mpegvideo,flv,asf,ogg,mxf,nut,ivf,yuv4mpegpipe,h264,hevc,obu,av1,m4v,gif,apng,"
+    "png_pipe,tiff_pipe"
+)
+# Code points of ITU-T H.273.
+_TRANSFER_TAGS = {0: None, 2: None, 16: "pq", 18: "hlg"}
+_BT2020_PRIMARIES = 9
+
+
+def open_container(path: Path) -> InputContainer:
+    """Open one local file, and nothing that it might point to."""
+    options = {"protocol_whitelist": "file", "format_whitelist": _CONTAINERS}
+    try:
+        return av.open(f"file:{path.absolute()}", container_options=options, metadata_errors="replace")
+    except PermissionError:
+        raise InputError(f"{path}: permission denied") from None
+    except av.FFmpegError:
+        raise InputError(f"{path}: not a video or image that can be read, or cut off before its index") from None
+
+
+def _declared_end(container: InputContainer, stream: av.VideoStream) -> float | None:
+    """When the header says that the video ends, in seconds."""
+    if container.format.name.startswith("matroska"):
+        if (tag := stream.metadata.get("DURATION", "")).count(":") == 2:
+            hours, minutes, seconds = map(float, tag.split(":"))
+            return 3600 * hours + 60 * minutes + seconds
+        return container.duration / av.time_base if container.duration and len(container.streams) == 1 else None
+    if container.format.name == "avi" and stream.time_base:
+        return float(stream.frames * stream.time_base)
+    if container.format.name.startswith("mov") and stream.duration and stream.time_base:
+        return float(((stream.start_time or 0) + stream.duration) * stream.time_base)
+    return None
+
+
+def _decode(path: Path, container: InputContainer, stream: av.VideoStream, fps: float) -> Iterator[av.VideoFrame]:
+    count, data_end, time_end = 0, 0, 0.0
+    try:
+        for packet in container.demux(stream):
+            if packet.is_corrupt:
+                raise InputError(f"{path}: truncated or damaged after {count} frames")
+            if packet.size:
+                data_end = (packet.pos or 0) + packet.size
+                start = packet.pts if packet.pts is not None else packet.dts
+                if start is not None:
+                    time_end = max(time_end, float((start + (packet.duration or 0)) * packet.time_base))
+            for frame in stream.decode(packet):
+                if frame.is_corrupt:
+                    raise InputError(f"{path}: frame {count} is damaged")
+                count += 1
+                yield frame
+    except av.FFmpegError as error:
+        raise InputError(f"{path}: truncated or damaged after {count} frames ({error.strerror})") from None
+    declared = _declared_end(container, stream)
+    # Headers round, and some leave out the last frame's duration.
+    if declared is not None and time_end < declared - 1.5 / fps:
+        raise InputError(f"{path}: truncated: it ends at {time_end:.2f} s of the {declared:.2f} s that it declares")
+    if container.format.name == "yuv4mpegpipe" and data_end < path.stat().st_size:
+        raise InputError(f"{path}: truncated within frame {count}")
+
+
+def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator[Frame, None, None]:
+    """The first item is the first frame once more, given as soon as `facts` has been filled in."""
+    with open_container(path) as container:
+        videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
+        if not videos:
+            raise InputError(f"{path}: holds no video stream")
+        stream = videos[0]
+        if stream.codec_context is None:
+            raise InputError(f"{path}: there is no decoder for its video stream")
+        check_pixel_count(path, stream.width, stream.height)
+        stream.thread_type = "AUTO"
+        # Left alone, decoders paint over damage, and the paint would be scored.
+        stream.codec_context.options = {"err_detect": "crccheck+explode"}
+        fps = float(stream.guessed_rate or stream.average_rate or 0)
+        decoded = _decode(path, container, stream, fps or 1)
+        opening = list(islice(decoded, 2))
+        if not opening:
+            raise InputError(f"{path}: holds no frames")
+        if len(opening) > 1 and not fps:
+            raise InputError(f"{path}: declares no frame rate")
+        read = PlaneReader(path, opening[0], assume)
+        if opening[0].color_primaries == _BT2020_PRIMARIES:
+            warn(f"{path}: has BT.2020 primaries, but luminance and colour are weighed as for BT.709")
+        facts.update(
+            fps=fps if len(opening) > 1 else None,
+            expected_frames=stream.frames or round((_declared_end(container, stream) or 0) * fps) or None,
+            transfer=_TRANSFER_TAGS.get(opening[0].color_trc, "sdr"),
+            details={"codec": stream.codec_context.codec.canonical_name} | read.details,
+        )
+        yield from map(read, chain(opening[:1], opening, decoded))
+
+
+def open_video(path: Path, assume: Assumptions) -> Clip:
+    facts: dict[str, Any] = {}
+    # Once started, the generator closes the file however it ends.
+    frames = _frames(path, assume, facts)
+    first = next(frames)
+    return Clip(path=path, width=first.width, height=first.height, frames=frames, **facts)

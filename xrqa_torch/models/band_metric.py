@@ -1,0 +1,134 @@
+"""What the metrics that stand on the HVS simulator share: per-frame statistics, a chunk of frames at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.vision import HVSSimulator, Photometry
+from xrqa_torch.vision.colour import ColourDifference, cell_means
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike, display_settings
+from xrqa_torch.vision.numerics import unit_floats, working_dtype
+from xrqa_torch.vision.photometry import luminance
+
+
+class Statistics(NamedTuple):
+    """All that a score needs from each frame.
+
+    Attributes:
+        bands: [B, T, channels, bands, ...], pooled over each band in the metric's own way.
+        colour: [B, T, 2], the mean squared CIELAB difference in lightness and in chromaticity.
+    """
+
+    bands: Tensor
+    colour: Tensor
+
+    @classmethod
+    def join(cls, parts: Sequence["Statistics"], dim: int) -> "Statistics":
+        """Join clips (`dim=0`) or chunks of frames (`dim=1`)."""
+        return cls(*(torch.cat(fields, dim) for fields in zip(*parts, strict=True)))
+
+
+class Signals(NamedTuple):
+    """A chunk of frames as the eye gets it.
+
+    Attributes:
+        responses: For each band, the test's and the reference's response, [B, channels, T, h, w].
+        colour: [B, T, h, w, 2] squared CIELAB differences of the cells.
+        history: The luminance that the temporal filters need for the next chunk.
+    """
+
+    responses: list[tuple[Tensor, Tensor]]
+    colour: Tensor
+    history: tuple[Tensor, Tensor]
+
+
+class BandMetric(nn.Module, ABC):
+    """A full-reference metric on band responses. Subclasses say how to pool a band, and how to score the result."""
+
+    min_side: ClassVar[int]
+    # Tells the fused kernels what `pool_band` is: this Minkowski mean of the masking map, or else HoloQA's moments.
+    masking_norm: ClassVar[float | None] = None
+
+    def __init__(
+        self, display: DisplayLike = DEFAULT_DISPLAY, fps: float | None = None, foveated: bool | None = None
+    ) -> None:
+        super().__init__()
+        self.hvs = HVSSimulator(display, fps, foveated)
+        self.display = self.hvs.display
+        self.photometry = Photometry(self.display)
+        self.colour_difference = ColourDifference(self.display.peak)
+
+    @abstractmethod
+    def band_count(self, height: int, width: int) -> int:
+        """How many bands a frame of this size is split into."""
+
+    @abstractmethod
+    def pool_band(self, test: Tensor, reference: Tensor) -> Tensor:
+        """Two responses [B, channels, T, h, w] to [B, channels, T, ...]."""
+
+    @abstractmethod
+    def frame_scores(self, statistics: Statistics) -> Tensor:
+        """[B, T]"""
+
+    @abstractmethod
+    def score(self, statistics: Statistics) -> Tensor:
+        """[B]"""
+
+    def named_features(self, statistics: Statistics) -> dict[str, Tensor]:
+        """Values [B] that a regressor can be fitted on."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """What the score depends on, as plain values."""
+        return {
+            "display": display_settings(self.display),
+            "foveated": self.hvs.foveated,
+            "temporal_channels": len(self.hvs.temporal.taps),
+        }
+
+    def check_size(self, height: int, width: int) -> None:
+        if min(height, width) < self.min_side:
+            raise InputError(f"frames of {width}×{height} are below the minimum of {self.min_side}×{self.min_side}")
+
+    def signals(
+        self, test: Tensor, reference: Tensor, gaze: Tensor | None, history: tuple[Tensor, Tensor] | None = None
+    ) -> Signals:
+        """Simulate frames [B, C, T, H, W] that follow those whose `history` is given."""
+        dtype = working_dtype(test, reference)
+        lights = [self.photometry(unit_floats(frames, dtype)) for frames in (test, reference)]
+        luminances = [luminance(light) for light in lights]
+        if history is not None:
+            luminances = [torch.cat(pair, dim=1) for pair in zip(history, luminances, strict=True)]
+        length = luminances[0].shape[1]
+        responses = self.hvs(*luminances, self.band_count(*test.shape[-2:]), gaze, length - test.shape[2])
+        kept = max(0, length - self.hvs.temporal.memory)
+        colour = self.colour_difference(*map(cell_means, lights))
+        return Signals(responses, colour, (luminances[0][:, kept:], luminances[1][:, kept:]))
+
+    def pool(self, signals: Signals) -> Statistics:
+        bands = torch.stack([self.pool_band(*pair) for pair in signals.responses], dim=3)
+        return Statistics(bands.transpose(1, 2), signals.colour.mean((2, 3)))
+
+    def forward(self, test: Tensor, reference: Tensor, gaze: Tensor | None = None) -> Tensor:
+        """Two clips [B, C, T, H, W], taken whole and unchecked, to their scores [B]."""
+        return self.score(self.pool(self.signals(test, reference, gaze)))
+
+
+class ModuleStream:
+    """Feeds a clip to a metric's modules chunk by chunk, with the same result as feeding it whole."""
+
+    def __init__(self, metric: BandMetric) -> None:
+        self.metric = metric
+        self._history: tuple[Tensor, Tensor] | None = None
+
+    def signals(self, test: Tensor, reference: Tensor, gaze: Tensor | None) -> Signals:
+        signals = self.metric.signals(test, reference, gaze, self._history)
+        self._history = signals.history
+        return signals
+
+    def measure(self, test: Tensor, reference: Tensor, gaze: Tensor | None) -> Statistics:
+        return self.metric.pool(self.signals(test, reference, gaze))

@@ -1,0 +1,77 @@
+"""HoloQA's structural and entropic maps (eqs. 12 to 17). Both are 0 where the responses agree."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.vision.numerics import polynomial
+
+WINDOW = 7
+BLOCK = 5
+# The paper's 1e-12 lies below float32 rounding noise on flat backgrounds.
+STABILISER = 1e-6
+UNIFORM_KURTOSIS = 1.8
+
+
+def _window_sums(x: Tensor, dim: int) -> Tensor:
+    """Sums of 7 neighbours in four additions. Running sums would lose flat areas in the rounding of nearby edges."""
+    size = x.shape[dim]
+    twos = x.narrow(dim, 0, size - 1) + x.narrow(dim, 1, size - 1)
+    fours = twos.narrow(dim, 0, size - 6) + twos.narrow(dim, 2, size - 6)
+    return fours + twos.narrow(dim, 4, size - 6) + x.narrow(dim, 6, size - 6)
+
+
+class StructuralDissimilarity(nn.Module):
+    """1 − SS over whole 7×7 windows: two responses [..., h, w] to [..., h − 6, w − 6], 0 to 2.
+
+    1 − (2 box(r t) + ε) / (box(r² + t²) + ε) equals box((r − t)²) / (box(r² + t²) + ε), which keeps its precision
+    when the responses are close.
+    """
+
+    def forward(self, test: Tensor, reference: Tensor) -> Tensor:
+        error = _window_sums(_window_sums((test - reference).square(), -2), -1)
+        energy = _window_sums(_window_sums(test.square() + reference.square(), -2), -1)
+        return error / (energy + STABILISER * WINDOW**2)
+
+
+def _kurtosis_and_entropy(shape: float) -> tuple[float, float]:
+    """Of the generalised Gaussian distribution (GGD) with this shape and a variance of 1."""
+    first, third, fifth = (math.lgamma(k / shape) for k in (1, 3, 5))
+    return math.exp(fifth + first - 2 * third), 1 / shape - math.log(shape / 2) + 1.5 * first - 0.5 * third
+
+
+def _fit_unit_entropy() -> tuple[float, ...]:
+    """Entropy as a polynomial in sqrt(ln(kurtosis / 1.8)), good to 1e-5, in place of solving for each block's shape.
+
+    25 samples cannot have a kurtosis above 25, so shapes below 0.48 never occur.
+    """
+    kurtosis, entropy = np.array([_kurtosis_and_entropy(shape) for shape in np.geomspace(0.48, 10, 200)]).T
+    return tuple(np.polyfit(np.sqrt(np.log(kurtosis / UNIFORM_KURTOSIS)), entropy, 8).tolist())
+
+
+LOWEST_KURTOSIS = _kurtosis_and_entropy(10)[0]
+UNIT_ENTROPY = _fit_unit_entropy()
+
+
+def _block_means(x: Tensor) -> Tensor:
+    rows, columns = x.shape[-2] // BLOCK, x.shape[-1] // BLOCK
+    strips = x[..., : rows * BLOCK, :].unflatten(-2, (rows, BLOCK)).sum(-2)
+    return strips[..., : columns * BLOCK].unflatten(-1, (columns, BLOCK)).sum(-1) / BLOCK**2
+
+
+def scaled_entropy(response: Tensor) -> Tensor:
+    """ln(1 + σ²) times the entropy of the GGD that has each whole 5×5 block's variance σ² and kurtosis."""
+    squares = response.square()
+    variance = _block_means(squares) + STABILISER
+    kurtosis = (_block_means(squares.square()) / variance / variance).clamp(min=LOWEST_KURTOSIS)
+    entropy = polynomial(torch.log(kurtosis / UNIFORM_KURTOSIS).sqrt(), UNIT_ENTROPY) + 0.5 * variance.log()
+    return variance.log1p() * entropy
+
+
+class EntropyDifference(nn.Module):
+    """Two responses [..., h, w] to the absolute difference of their scaled entropies, [..., h // 5, w // 5]."""
+
+    def forward(self, test: Tensor, reference: Tensor) -> Tensor:
+        return (scaled_entropy(test) - scaled_entropy(reference)).abs()

@@ -1,0 +1,63 @@
+"""HoloQA's distortion-aware module: three maps on each band, pooled to the paper's 36 features and to a score."""
+
+from itertools import product
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.holoqa.head import DEFAULT_FIT, MonotoneHead
+from xrqa_torch.models.holoqa.maps import EntropyDifference, StructuralDissimilarity
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
+from xrqa_torch.vision.masking import ContrastMasking
+from xrqa_torch.vision.numerics import mean_and_std
+
+BANDS = 3
+MAPS = ("ss", "ed", "cm")
+FEATURE_NAMES = tuple(
+    f"{kind}_{channel}_b{band}_{moment}"
+    for kind, channel, band, moment in product(MAPS, ("slow", "fast"), range(BANDS), ("mean", "std"))
+)
+
+
+class HoloQAModel(BandMetric):
+    """HoloQA with the default head. `Statistics.bands` is [B, T, channels, bands, maps, (mean, std)]."""
+
+    # The coarsest band must hold one 7×7 window.
+    min_side = 25
+
+    def __init__(
+        self, display: DisplayLike = DEFAULT_DISPLAY, fps: float | None = None, foveated: bool | None = None
+    ) -> None:
+        super().__init__(display, fps, foveated)
+        self.maps = torch.nn.ModuleList([StructuralDissimilarity(), EntropyDifference(), ContrastMasking()])
+        self.head = MonotoneHead(**DEFAULT_FIT["parameters"])
+
+    def band_count(self, height: int, width: int) -> int:
+        return BANDS
+
+    def pool_band(self, test: Tensor, reference: Tensor) -> Tensor:
+        return torch.stack([mean_and_std(kind(test, reference), (-2, -1)) for kind in self.maps], dim=-2)
+
+    def frame_scores(self, statistics: Statistics) -> Tensor:
+        return self.head(statistics.bands[..., 0], statistics.colour)
+
+    def score(self, statistics: Statistics) -> Tensor:
+        return self.frame_scores(statistics).mean(1)
+
+    def features(self, statistics: Statistics) -> Tensor:
+        """[B, 36] in the order of `FEATURE_NAMES`: the mean and std over time of each map's CoV (eq. 20)."""
+        mean, std = statistics.bands.unbind(-1)
+        # The paper's first map is the similarity.
+        mean = torch.cat([1 - mean[..., :1], mean[..., 1:]], dim=-1)
+        pooled = mean_and_std(std / (mean.abs() + 1e-8), 1).permute(0, 3, 1, 2, 4)
+        return F.pad(pooled, (0, 0, 0, 0, 0, 2 - pooled.shape[2])).flatten(1)
+
+    def named_features(self, statistics: Statistics) -> dict[str, Tensor]:
+        return dict(zip(FEATURE_NAMES, self.features(statistics).unbind(1), strict=True))
+
+    def settings(self) -> dict[str, Any]:
+        head = {key: DEFAULT_FIT[key] for key in ("name", "fitted_on")}
+        return super().settings() | {"head": head | {"note": "not the paper's avatar-trained model"}}

@@ -1,0 +1,1 @@
+"""Content and distortions to try the metrics on."""

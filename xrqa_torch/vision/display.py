@@ -1,0 +1,184 @@
+"""What a display is: its pixels, their angular size, and the light that they give."""
+
+import dataclasses
+import json
+import math
+import os
+import tomllib
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import PathLike, read_text
+
+TRANSFERS = ("srgb", "pq", "linear")
+FILE_VERSION = 1
+_METRES_PER_INCH = 0.0254
+
+
+@dataclass(frozen=True, kw_only=True)
+class Display:
+    """A headset (give `diagonal_fov`) or a flat screen (give `diagonal_inches` and `distance`).
+
+    Attributes:
+        width, height: Pixels, per eye for a headset.
+        peak: Luminance of white, cd/m².
+        black: Luminance of black, cd/m², with any reflected room light.
+        diagonal_fov: Field of view across the diagonal, degrees.
+        diagonal_inches: Screen diagonal.
+        distance: Viewing distance, metres.
+        transfer: "srgb" (values 0..1 span black to peak), "pq" (SMPTE ST 2084) or "linear" (values are cd/m²).
+        foveated: Whether sensitivity falls away from the gaze. By default it does in a headset.
+        name: A label for reports.
+    """
+
+    width: int
+    height: int
+    peak: float
+    black: float
+    diagonal_fov: float | None = None
+    diagonal_inches: float | None = None
+    distance: float | None = None
+    transfer: str = "srgb"
+    foveated: bool | None = None
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        screen = {"diagonal_inches": self.diagonal_inches, "distance": self.distance}
+        given = [value is not None for value in (self.diagonal_fov, *screen.values())]
+        if given not in ([True, False, False], [False, True, True]):
+            raise InputError("a display needs either diagonal_fov, or both diagonal_inches and distance")
+        for field in ("width", "height", "peak", "black", *(screen if self.diagonal_fov is None else ["diagonal_fov"])):
+            value = getattr(self, field)
+            if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+                raise InputError(f"display {field} must be a number, not {value!r}")
+            if value < 0 or (value == 0 and field != "black"):
+                raise InputError(f"display {field} must be positive, not {value}")
+            pixels = field in ("width", "height")
+            if pixels and value % 1:
+                raise InputError(f"display {field} must be a whole number of pixels, not {value}")
+            object.__setattr__(self, field, int(float(value)) if pixels else float(value))
+        if self.black >= self.peak:
+            raise InputError(f"display black ({self.black:g} cd/m²) must be below its peak ({self.peak:g} cd/m²)")
+        if self.diagonal_fov is not None and self.diagonal_fov >= 180:
+            raise InputError(f"display diagonal_fov must be below 180 degrees, not {self.diagonal_fov:g}")
+        if self.transfer not in TRANSFERS:
+            raise unknown_name("display transfer", self.transfer, TRANSFERS)
+        if not isinstance(self.foveated, bool | None):
+            raise InputError(f"display foveated must be true or false, not {self.foveated!r}")
+
+    @property
+    def pixel_pitch(self) -> float:
+        """Pixel size over viewing distance."""
+        diagonal_pixels = math.hypot(self.width, self.height)
+        if self.diagonal_fov is not None:
+            return 2 * math.tan(math.radians(self.diagonal_fov) / 2) / diagonal_pixels
+        assert self.diagonal_inches is not None and self.distance is not None
+        return self.diagonal_inches * _METRES_PER_INCH / diagonal_pixels / self.distance
+
+    @property
+    def ppd(self) -> float:
+        """Pixels per visual degree at the centre."""
+        return 1 / (2 * math.degrees(math.atan(self.pixel_pitch / 2)))
+
+    @classmethod
+    def load(cls, display: "DisplayLike", **changes: Any) -> "Display":
+        """The display that a preset's name, a JSON or TOML file, or a `Display` stands for, with fields changed."""
+        if isinstance(display, Display):
+            base = display
+        elif not isinstance(display, str | os.PathLike):
+            raise InputError(f"display must be a preset's name, a file or a Display, not {type(display).__name__}")
+        elif display in PRESETS:
+            base = PRESETS[str(display)]
+        elif Path(display).suffix or Path(display).is_file():
+            base = _read_display(Path(display))
+        else:
+            raise unknown_name("display", str(display), PRESETS)
+        if not changes:
+            return base
+        # A new geometry replaces the other kind.
+        if "diagonal_fov" in changes:
+            changes = {"diagonal_inches": None, "distance": None} | changes
+        elif changes.keys() & {"diagonal_inches", "distance"}:
+            changes = {"diagonal_fov": None} | changes
+        return dataclasses.replace(base, **{"name": f"{base.name} (modified)"} | changes)
+
+
+DisplayLike = Display | PathLike
+
+
+def is_foveated(display: Display, foveated: bool | None) -> bool:
+    """The caller's choice, else the display's, else true for a headset."""
+    if foveated is not None:
+        return foveated
+    return display.diagonal_fov is not None if display.foveated is None else display.foveated
+
+
+def display_settings(display: Display) -> dict[str, Any]:
+    """The display as plain values for a report."""
+    fields = {key: value for key, value in dataclasses.asdict(display).items() if value is not None}
+    fields.pop("foveated", None)
+    return fields | {"ppd": round(display.ppd, 4)}
+
+
+def _unique_keys(pairs: Any) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for written, value in pairs:
+        key = written.strip().lower().replace("-", "_").replace(" ", "_")
+        if key in fields:
+            raise InputError(f"the field {key!r} is given twice")
+        fields[key] = value
+    return fields
+
+
+def _read_display(path: Path) -> Display:
+    text = read_text(path)
+    try:
+        if path.suffix.lower() == ".toml":
+            fields = _unique_keys(tomllib.loads(text).items())
+        elif path.suffix.lower() == ".json":
+            fields = json.loads(text, object_pairs_hook=_unique_keys)
+        else:
+            raise InputError("a display file must end in .json or .toml")
+        if not isinstance(fields, dict):
+            raise InputError("expected one object with the display's fields")
+        return _display_from_fields({"name": path.stem} | fields)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"{path}: not valid {path.suffix[1:].upper()}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _display_from_fields(fields: dict[str, Any]) -> Display:
+    if (version := fields.pop("version", FILE_VERSION)) != FILE_VERSION:
+        raise InputError(f"display file version {version!r} is not supported; this release reads {FILE_VERSION}")
+    known = dataclasses.fields(Display)
+    for key in fields.keys() - {field.name for field in known}:
+        raise unknown_name("display field", key, (field.name for field in known))
+    if missing := [f.name for f in known if f.default is dataclasses.MISSING and f.name not in fields]:
+        raise InputError(f"the display lacks {', '.join(missing)}")
+    if isinstance(fields.get("transfer"), str):
+        fields["transfer"] = fields["transfer"].strip().lower()
+    return Display(**fields | {"name": str(fields["name"])})
+
+
+def _reflected(lux: float) -> float:
+    """Room light that a screen of 0.5% reflectance sends back, cd/m²."""
+    return 0.005 * lux / math.pi
+
+
+_FHD: dict[str, Any] = {"width": 1920, "height": 1080, "diagonal_inches": 24, "distance": 0.6}
+_UHD: dict[str, Any] = {"width": 3840, "height": 2160, "diagonal_inches": 30, "distance": 0.7472}
+PRESETS = {
+    display.name: display
+    for display in (
+        Display(name="quest_pro", width=1800, height=1920, diagonal_fov=111.24, peak=200, black=0.1),
+        Display(name="standard_hmd", width=1440, height=1600, diagonal_fov=110, peak=100, black=0.1),
+        Display(name="standard_fhd", **_FHD, peak=200, black=0.2 + _reflected(250)),
+        Display(name="standard_4k", **_UHD, peak=200, black=0.2 + _reflected(250)),
+        Display(name="standard_hdr_pq", **_UHD, peak=1500, black=0.0015 + _reflected(10), transfer="pq"),
+    )
+}
+DEFAULT_DISPLAY = "quest_pro"

@@ -1,0 +1,44 @@
+"""Small tensor helpers whose gradients stay finite at zero."""
+
+import torch
+from torch import Tensor
+
+
+def safe_pow(x: Tensor, exponent: float) -> Tensor:
+    """x ** exponent for x >= 0, exactly 0 at 0, where the gradient is 0 rather than infinite."""
+    zero = x <= 0
+    return x.masked_fill(zero, 1).pow(exponent).masked_fill(zero, 0)
+
+
+def mean_and_std(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """Mean and population standard deviation over `dim`, stacked on a new last axis."""
+    mean = x.mean(dim, keepdim=True)
+    return torch.stack([mean.squeeze(dim), safe_pow((x - mean).square().mean(dim), 0.5)], dim=-1)
+
+
+def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
+    """Horner's rule, highest power first."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+def mix_channels(x: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """The weighted sum of axis 1 of `x`. Unlike a matrix product, it keeps its precision under autocast and TF32."""
+    first, *others = x.unbind(1)
+    total = first * weights[0]
+    for channel, weight in zip(others, weights[1:], strict=True):
+        total = total.add(channel, alpha=weight)
+    return total
+
+
+def unit_floats(x: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    """`x` as contiguous floats of `dtype`, with unsigned integers scaled so that their largest value is 1."""
+    floats = x.to(dtype).contiguous()
+    return floats if x.is_floating_point() else floats / torch.iinfo(x.dtype).max
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """float32, or float64 if any input has it: the statistics do not survive half precision."""
+    return torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32

@@ -1,0 +1,44 @@
+"""From pixel values to light."""
+
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
+from xrqa_torch.vision.numerics import mix_channels
+
+LUMINANCE_WEIGHTS = (0.2126729, 0.7151522, 0.0721750)
+SRGB_KNEE, SRGB_SLOPE, SRGB_OFFSET, SRGB_GAMMA = 0.04045, 12.92, 0.055, 2.4
+_DARKEST_ABSOLUTE = 0.005
+_PQ_M1, _PQ_M2, _PQ_C1, _PQ_C2, _PQ_C3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
+
+
+def srgb_to_linear(encoded: Tensor) -> Tensor:
+    """IEC 61966-2-1, continued past 0 and 1 so that overshoot keeps its gradient."""
+    curve = ((encoded.clamp(min=SRGB_KNEE) + SRGB_OFFSET) / (1 + SRGB_OFFSET)) ** SRGB_GAMMA
+    return torch.where(encoded > SRGB_KNEE, curve, encoded / SRGB_SLOPE)
+
+
+def pq_to_linear(encoded: Tensor) -> Tensor:
+    """SMPTE ST 2084: 0..1 to 0..10,000 cd/m²."""
+    root = encoded.clamp(1e-5, 1) ** (1 / _PQ_M2)
+    return 10_000 * ((root - _PQ_C1) / (_PQ_C2 - _PQ_C3 * root)) ** (1 / _PQ_M1)
+
+
+def luminance(light: Tensor) -> Tensor:
+    """[B, C, ...] linear BT.709 light to [B, ...] luminance. One channel is luminance already."""
+    return light[:, 0] if light.shape[1] == 1 else mix_channels(light, LUMINANCE_WEIGHTS)
+
+
+class Photometry(nn.Module):
+    """Pixel values to the light of each colour channel, in cd/m² of the white that has that value. Any shape."""
+
+    def __init__(self, display: DisplayLike = DEFAULT_DISPLAY) -> None:
+        super().__init__()
+        self.display = Display.load(display)
+
+    def forward(self, encoded: Tensor) -> Tensor:
+        display = self.display
+        if display.transfer == "srgb":
+            return srgb_to_linear(encoded) * (display.peak - display.black) + display.black
+        absolute = pq_to_linear(encoded) if display.transfer == "pq" else encoded
+        return absolute.clamp(_DARKEST_ABSOLUTE, display.peak) + display.black

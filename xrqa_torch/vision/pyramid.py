@@ -1,0 +1,59 @@
+"""The decimated Laplacian pyramid of Burt and Adelson (1983).
+
+The filters are chains of `lerp`, not convolutions: a flat area then has a band of exactly zero, on any device and under
+autocast or TF32. The CSF amplifies rounding noise a thousandfold, and the structural map is blind to scale.
+"""
+
+import torch
+from torch import Tensor, nn
+
+
+def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
+    window = slice(start, start + 2 * count - 1, 2)
+    return x[..., window] if dim == -1 else x[..., window, :]
+
+
+def _reduce_axis(x: Tensor, dim: int) -> Tensor:
+    size = x.shape[dim]
+    padded = torch.cat([x.narrow(dim, 0, 2).flip(dim), x, x.narrow(dim, size - 2, 2).flip(dim)], dim)
+    a, b, c, d, e = (_every_other(padded, dim, start, (size + 1) // 2) for start in range(5))
+    return c.lerp(a.lerp(e, 0.5), 0.2).lerp(b.lerp(d, 0.5), 0.5)
+
+
+def _expand_axis(x: Tensor, dim: int, size: int) -> Tensor:
+    count = x.shape[dim]
+    padded = torch.cat([x.narrow(dim, 0, 1), x, x.narrow(dim, count - 1, 1)], dim)
+    before, after = padded.narrow(dim, 0, count), padded.narrow(dim, 2, count)
+    even, odd = x.lerp(before.lerp(after, 0.5), 0.2), x.lerp(after, 0.5)
+    return torch.stack([even, odd], dim).flatten(dim - 1, dim).narrow(dim, 0, size)
+
+
+def reduce(x: Tensor) -> Tensor:
+    """[..., H, W] to [..., ⌈H/2⌉, ⌈W/2⌉] through (0.05, 0.25, 0.4, 0.25, 0.05), mirrored at the edges."""
+    return _reduce_axis(_reduce_axis(x, -2), -1)
+
+
+def expand(x: Tensor, height: int, width: int) -> Tensor:
+    """Back to the finer size: (0.1, 0.8, 0.1) at even outputs, (0.5, 0.5) at odd ones, edges repeated."""
+    return _expand_axis(_expand_axis(x, -1, width), -2, height)
+
+
+def band_frequency(band: int) -> float:
+    """Peak frequency of a band in cycles per pixel of the frame (eq. 7 of HoloQA)."""
+    return 0.5 if band == 0 else 0.1614 / 2 ** (band - 1)
+
+
+class LaplacianPyramid(nn.Module):
+    """[..., H, W] to `bands` pairs (band, low), finest first, each half the size of the one before.
+
+    `low` is the local mean at the band's size, so `band + low` is that level of the Gaussian pyramid.
+    """
+
+    def forward(self, x: Tensor, bands: int) -> list[tuple[Tensor, Tensor]]:
+        levels = []
+        for _ in range(bands):
+            coarser = reduce(x)
+            low = expand(coarser, x.shape[-2], x.shape[-1])
+            levels.append((x - low, low))
+            x = coarser
+        return levels

@@ -1,0 +1,56 @@
+"""The slow (sustained) and fast (transient) channels of vision: eqs. 5 and 6 of HoloQA."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.errors import InputError
+
+LOWEST_FPS = 10
+HIGHEST_FPS = 1000
+PEAK_HZ = (0.0, 5.0)
+_LAG_SECONDS, _BANDWIDTH, _FAST_GAIN = 0.06, 0.5, 0.062170507756932
+
+
+def temporal_taps(fps: float) -> tuple[list[float], list[float]]:
+    """The slow and the fast filter. Tap k multiplies the frame k steps back; together they span a quarter second."""
+    count = math.ceil(fps / 4)
+    step = count / fps / (count - 1)
+    slow = [math.exp(-(math.log((k * step + 1e-4) / _LAG_SECONDS) ** 2) / (2 * _BANDWIDTH**2)) for k in range(count)]
+    total = sum(slow)
+    slow = [tap / total for tap in slow]
+    return slow, [_FAST_GAIN * (later - earlier) / step for earlier, later in pairwise(slow)] + [0.0]
+
+
+class TemporalChannels(nn.Module):
+    """Luminance [B, T, H, W] to its channels [B, 2, T, H, W], slow first.
+
+    With `fps=None` the frames are stills, and the result is the slow channel alone, unfiltered: [B, 1, T, H, W].
+    """
+
+    def __init__(self, fps: float | None) -> None:
+        super().__init__()
+        if fps is not None and not LOWEST_FPS <= fps <= HIGHEST_FPS:
+            raise InputError(f"the temporal filters need {LOWEST_FPS} to {HIGHEST_FPS} fps, not {fps}")
+        self.taps = ([1.0],) if fps is None else temporal_taps(fps)
+        self.memory = len(self.taps[0]) - 1
+
+    def forward(self, luminance: Tensor, context: int = 0) -> Tensor:
+        """The first `context` frames are history only and give no output. Before the first frame, it repeats."""
+        frames = luminance.shape[1] - context
+        if self.memory == 0:
+            return luminance[:, None, context:]
+        if context < self.memory:
+            luminance = torch.cat([luminance[:, :1].expand(-1, self.memory - context, -1, -1), luminance], dim=1)
+        newest = luminance.shape[1] - frames
+        channels = []
+        for taps in self.taps:
+            # Taps that round to nothing would only make denormal numbers, which are slow.
+            (back, tap), *others = [(back, tap) for back, tap in enumerate(taps) if abs(tap) > 1e-12]
+            total = luminance.narrow(1, newest - back, frames) * tap
+            for back, tap in others:
+                total.add_(luminance.narrow(1, newest - back, frames), alpha=tap)
+            channels.append(total)
+        return torch.stack(channels, dim=1)

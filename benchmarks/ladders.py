@@ -32,9 +32,14 @@ def climb(path: Path, device: str) -> bool:
         return float(holoqa(test.to(device), clip.to(device)))
 
     identical = score(clip)
-    scores = {name: [score(distort(clip[0], step)[None]) for step in steps] for name, (distort, steps) in LADDERS.items()}
+    scores = {
+        name: [score(distort(clip[0], step)[None]) for step in steps] for name, (distort, steps) in LADDERS.items()
+    }
     print(f"\n{path.name}: identical input scores {identical}")
-    rows = ((name, ", ".join(f"{s:g}" for s in LADDERS[name][1]), ", ".join(f"{s:.1f}" for s in row)) for name, row in scores.items())
+    rows = (
+        (name, ", ".join(f"{s:g}" for s in LADDERS[name][1]), ", ".join(f"{s:.1f}" for s in row))
+        for name, row in scores.items()
+    )
     print_table(("distortion", "steps", "scores"), rows)
     return identical == 100 and all(a > b for row in scores.values() for a, b in pairwise([identical, *row]))
 
@@ -62,5 +67,7 @@ if __name__ == "__main__":
     parser.add_argument("--ref", type=Path)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
-    passed = [compare(clip, arguments.ref) if arguments.ref else climb(clip, arguments.device) for clip in arguments.clips]
+    passed = [
+        compare(clip, arguments.ref) if arguments.ref else climb(clip, arguments.device) for clip in arguments.clips
+    ]
     sys.exit(not all(passed))

@@ -60,7 +60,13 @@ def main() -> None:
     print_table(
         ("", "frames", "frames/s", *(f"× {peer}" for peer in peers), "peak MB"),
         (
-            (name, int(r["frames"]), f"{r['fps']:.3g}", *(f"{r['fps'] / results[p]['fps']:.3g}" for p in peers), round(r["megabytes"]))
+            (
+                name,
+                int(r["frames"]),
+                f"{r['fps']:.3g}",
+                *(f"{r['fps'] / results[p]['fps']:.3g}" for p in peers),
+                round(r["megabytes"]),
+            )
             for name, r in results.items()
         ),
     )

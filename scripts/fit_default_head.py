@@ -60,7 +60,9 @@ def main() -> None:
 
     table = read_table(arguments.labels)
     statistics, dmos = measure_pairs(table), table.numbers("dmos", complete=True)
-    low, median, high = np.percentile(held_out_srcc(statistics, dmos, table.text("content"), arguments.splits), [5, 50, 95])
+    low, median, high = np.percentile(
+        held_out_srcc(statistics, dmos, table.text("content"), arguments.splits), [5, 50, 95]
+    )
     print(f"SRCC on unseen content over {arguments.splits} splits: median {median:.4f}, 5% {low:.4f}, 95% {high:.4f}")
     parameters = dict(zip(PARAMETERS, fit(statistics, dmos, np.arange(len(dmos))).round(5).tolist(), strict=True))
     print(f"Fitted on all {len(dmos)} pairs: {parameters}")

@@ -1,7 +1,13 @@
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
+import torch
+
+from xrqa_torch.cli import main
+from xrqa_torch.media.writing import write_video
+from xrqa_torch.simulation.puppet import puppet_frames
 
 DATA = Path(os.environ.get("XRQA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -11,3 +17,45 @@ def data():
     if not DATA.is_dir():
         pytest.skip("needs the real data sets: set XRQA_DATA to their folder")
     return DATA
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def puppet():
+    """[3, 12, 96, 96]"""
+    return torch.stack(list(puppet_frames(12, 96)), dim=1)
+
+
+@pytest.fixture(scope="session")
+def videos(tmp_path_factory, puppet):
+    """A folder with ref.mp4, good.mp4 and bad.mp4."""
+    folder = tmp_path_factory.mktemp("videos")
+    for name, crf in {"ref": 0, "good": 20, "bad": 40}.items():
+        write_video(folder / f"{name}.mp4", puppet.unbind(1), 30, crf)
+    return folder
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def refused(self, *words):
+        """One line on standard error with these words, no result, and a failing status."""
+        assert (self.status, self.out, self.err.count("\n")) == (1, "", 1), self
+        assert all(str(word) in self.err for word in words), self.err
+        return True
+
+
+@pytest.fixture
+def xrqa(capfd):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Run(stop.value.code or 0, *capfd.readouterr())
+
+    return run

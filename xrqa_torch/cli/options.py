@@ -20,7 +20,9 @@ DisplayName = Annotated[
     ),
 ]
 Resolution = Annotated[str | None, Option(metavar="WxH", help="Change the display's pixels (per eye).")]
-FieldOfView = Annotated[float | None, Option("--fov", help="Change it to a headset of this diagonal field, in degrees.")]
+FieldOfView = Annotated[
+    float | None, Option("--fov", help="Change it to a headset of this diagonal field, in degrees.")
+]
 Diagonal = Annotated[float | None, Option(help="Change it to a flat screen of this diagonal, in inches.")]
 Distance = Annotated[float | None, Option(help="Change the distance to a flat screen, in metres.")]
 Peak = Annotated[float | None, Option(help="Change the display's white, in cd/m².")]
@@ -31,7 +33,9 @@ Foveated = Annotated[
 ]
 GazeOption = Annotated[
     str | None,
-    Option("--gaze", metavar="X,Y|FILE", help="In frame pixels: one point, or a table with columns x, y and a row a frame."),
+    Option(
+        "--gaze", metavar="X,Y|FILE", help="In frame pixels: one point, or a table with columns x, y and a row a frame."
+    ),
 ]
 AssumeMatrix = Annotated[str | None, Option(metavar="NAME", help="For untagged video: bt601, bt709 or bt2020.")]
 AssumeRange = Annotated[str | None, Option(metavar="NAME", help="For untagged video: limited or full.")]

@@ -33,7 +33,13 @@ METRICS = {
     info.name: info
     for info in (
         MetricInfo(
-            "holoqa", "HoloQA with the default head", True, 0, 100, HoloQAModel.min_side, partial(BandScorer, HoloQAModel)
+            "holoqa",
+            "HoloQA with the default head",
+            True,
+            0,
+            100,
+            HoloQAModel.min_side,
+            partial(BandScorer, HoloQAModel),
         ),
     )
 }

@@ -49,7 +49,9 @@ def find_device(name: str | torch.device) -> torch.device:
     if device.type not in ("cpu", "cuda"):
         raise InputError(f"the device {name!r} is not supported; choose from: cpu, cuda, cuda:N")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"the device {name!r} is not available: PyTorch finds {torch.cuda.device_count()} CUDA devices")
+        raise InputError(
+            f"the device {name!r} is not available: PyTorch finds {torch.cuda.device_count()} CUDA devices"
+        )
     return device
 
 
@@ -66,9 +68,13 @@ def read_gaze(gaze: Gaze | PathLike) -> Tensor | None:
 
 def _check_transfer(clip: Clip, display: Display) -> None:
     if display.transfer == "linear":
-        raise InputError(f"{clip.path}: holds display-encoded values, but the display {display.name} takes linear light")
+        raise InputError(
+            f"{clip.path}: holds display-encoded values, but the display {display.name} takes linear light"
+        )
     if clip.transfer == "hlg":
-        raise InputError(f"{clip.path}: is HDR with the HLG transfer function, which is not supported; convert it to PQ")
+        raise InputError(
+            f"{clip.path}: is HDR with the HLG transfer function, which is not supported; convert it to PQ"
+        )
     if clip.transfer == "pq" and display.transfer != "pq":
         raise InputError(f"{clip.path}: is HDR (PQ), but {display.name} is an SDR display; try standard_hdr_pq")
     if clip.transfer == "sdr" and display.transfer == "pq":
@@ -159,12 +165,17 @@ def score_files(
         progress: Called with the frames done, and with the number expected if the header gives one.
     """
     chosen = [find_metric(name) for name in ([metrics] if isinstance(metrics, str) else metrics)]
-    with open_pair(test, reference, display, foveated, gaze, device, assume_matrix, assume_range) as pair, torch.no_grad():
+    with (
+        open_pair(test, reference, display, foveated, gaze, device, assume_matrix, assume_range) as pair,
+        torch.no_grad(),
+    ):
         width, height = pair.viewing.width, pair.viewing.height
         for info in chosen:
             if min(width, height) < info.min_side:
                 minimum = f"{info.min_side}×{info.min_side}"
-                raise InputError(f"{test}: frames of {width}×{height} are below the minimum of {minimum} for {info.name}")
+                raise InputError(
+                    f"{test}: frames of {width}×{height} are below the minimum of {minimum} for {info.name}"
+                )
         scorers = [info.scorer(pair.viewing) for info in chosen]
         frames = 0
         for chunk in pair.chunks(progress):

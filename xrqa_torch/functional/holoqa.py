@@ -35,7 +35,7 @@ def holoqa(
             one per image [B, 2], or [B, T, 2].
         validate_args: Whether to look for NaN and for values out of range, which waits for the device.
     """
-    model, *inputs = prepare(HoloQAModel, preds, target, fps, display, foveated, gaze, validate_args)
+    model, inputs = prepare(HoloQAModel, preds, target, fps, display, foveated, gaze, validate_args)
     return model.score(measure(model, *inputs))
 
 
@@ -53,5 +53,5 @@ def holoqa_features(
 
     They say how uneven the distortion is, not how large, so they are input for a regressor and not a score.
     """
-    model, *inputs = prepare(HoloQAModel, preds, target, fps, display, foveated, gaze, validate_args)
+    model, inputs = prepare(HoloQAModel, preds, target, fps, display, foveated, gaze, validate_args)
     return model.features(measure(model, *inputs))

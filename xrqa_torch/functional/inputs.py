@@ -13,7 +13,7 @@ from xrqa_torch.vision.temporal import HIGHEST_FPS, LOWEST_FPS
 
 Gaze = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 
-# An optimiser may overshoot far. A target has only resampling to excuse it, which also catches −1..1 and ImageNet scaling.
+# An optimiser may overshoot far. A target gets only what resampling needs, which catches −1..1 and ImageNet scaling.
 PREDS_RANGE = (-8.0, 8.0)
 TARGET_RANGE = (-0.5, 1.5)
 
@@ -95,7 +95,12 @@ def gaze_track(gaze: Gaze, clips: Tensor, validate_args: bool) -> Tensor | None:
     points = given[None] if given.ndim == 1 else given
     if points.ndim == 2:
         points = points[:, None] if frames == 1 else points[None]
-    if points.ndim != 3 or points.shape[0] not in (1, batch) or points.shape[1] not in (1, frames) or points.shape[2] != 2:
+    if (
+        points.ndim != 3
+        or points.shape[0] not in (1, batch)
+        or points.shape[1] not in (1, frames)
+        or points.shape[2] != 2
+    ):
         expected = f"[2], [{batch if frames == 1 else frames}, 2] or [{batch}, {frames}, 2]"
         raise InputError(f"gaze must have the shape {expected}, not {list(given.shape)}")
     if validate_args:

@@ -39,14 +39,14 @@ def prepare(
     foveated: bool | None,
     gaze: Gaze,
     validate_args: bool,
-) -> tuple[Model, Tensor, Tensor, Tensor | None]:
+) -> tuple[Model, tuple[Tensor, Tensor, Tensor | None]]:
     """The model for these viewing conditions, both clips as [B, C, T, H, W], and the gaze track."""
     display = Display.load(display)
     check_gaze_matters(gaze, display, foveated)
     preds, target = as_clips(preds, target, validate_args, linear=display.transfer == "linear")
     model = kind(display, filter_rate(fps, is_still=preds.shape[2] == 1), foveated)
     model.check_size(*preds.shape[-2:])
-    return model, preds, target, gaze_track(gaze, preds, validate_args)
+    return model, (preds, target, gaze_track(gaze, preds, validate_args))
 
 
 def chunks(

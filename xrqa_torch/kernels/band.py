@@ -94,9 +94,9 @@ def measure_strip(
 ) -> None:
     """Add the maps of rows start..stop to `sums` [channels, maps, 2], and write their share of the next level.
 
-    `level` [videos, channels, rows, w] holds the rows from `top` of a level that is `height` high; `start` is a multiple
-    of 10. `places` is the strip's result of `place_rows`, or one row that serves for all. With a `power` other than 0,
-    only the masking map is made, and it is raised to that power.
+    `level` [videos, channels, rows, w] holds the rows from `top` of a level that is `height` high; `start` is a
+    multiple of 10. `places` is the strip's result of `place_rows`, or one row that serves for all. With a `power` other
+    than 0, only the masking map is made, and it is raised to that power.
     """
     channels, width = level.shape[1], level.shape[3]
     last_coarse = (height - 1) // 2
@@ -126,7 +126,9 @@ def measure_strip(
                 pixels = level[video, channel, y - top]
                 _respond(pixels, first, inverse, static, place[1 + channel], gain, responses[video, :width])
             if y < stop:
-                maps.masking_row(responses[TEST], responses[REFERENCE], _MASKING_EXPONENTS[channel], second, first[:width])
+                maps.masking_row(
+                    responses[TEST], responses[REFERENCE], _MASKING_EXPONENTS[channel], second, first[:width]
+                )
                 if power:
                     maps.raise_row(first[:width], power)
                 maps.add_moments(first[:width], sums[channel, MASKING])

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from xrqa_torch.kernels.jit import f32, scalar
+from xrqa_torch.kernels.jit import f32, intrinsic, scalar
 
 _INT, _FLOAT = ir.IntType(32), ir.FloatType()
 _MANTISSA_BITS = 23
@@ -56,7 +55,7 @@ def _log2_of_ratio(z: f32) -> f32:
 @scalar
 def log2(x: f32) -> f32:
     """Good to 1e-6. Zero gives −127."""
-    mantissa, exponent = _split(x)  # type: ignore[call-arg]
+    mantissa, exponent = _split(x)
     return exponent + _log2_of_ratio((mantissa - f32(1)) / (mantissa + f32(1)))
 
 
@@ -72,4 +71,4 @@ def exp2(x: f32) -> f32:
     whole = np.rint(x)
     r = x - whole
     power = f32(1) + r * (f32(0.693124193) + r * (f32(0.240240986) + r * (f32(0.055906425) + r * f32(0.009582853))))
-    return _times_power_of_two(power, whole)  # type: ignore[call-arg]
+    return _times_power_of_two(power, whole)

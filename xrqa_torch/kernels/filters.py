@@ -81,7 +81,9 @@ def coarse_row(plane: Array, top: int, height: int, row: int, padded: Array, coa
     inner[width], inner[width + 1] = inner[width - 1], inner[width - 2]
 
     for x in range(half):
-        coarse[x + 1] = _reduce(padded[2 * x], padded[2 * x + 1], padded[2 * x + 2], padded[2 * x + 3], padded[2 * x + 4])
+        coarse[x + 1] = _reduce(
+            padded[2 * x], padded[2 * x + 1], padded[2 * x + 2], padded[2 * x + 3], padded[2 * x + 4]
+        )
     coarse[0], coarse[half + 1] = coarse[1], coarse[half]
     for x in range(half):
         before, centre, after = coarse[x], coarse[x + 1], coarse[x + 2]

@@ -1,7 +1,7 @@
 """How the kernels are compiled.
 
-Each loop runs over one row of float32, and LLVM vectorises it for the processor at hand. Constants are wrapped in `f32`,
-because a bare literal would widen the loop to float64. The kernels hold no lock, allocate nothing and count no
+Each loop runs over one row of float32, and LLVM vectorises it for the processor at hand. Constants are wrapped in
+`f32`, because a bare literal would widen the loop to float64. The kernels hold no lock, allocate nothing and count no
 references, so plain Python threads run them side by side.
 """
 
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 
 f32 = np.float32
@@ -18,7 +19,13 @@ _EXACT_ORDER = {"nnan", "ninf", "nsz", "contract"}
 
 
 def _compiler(fastmath: set[str], forceinline: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "forceinline": forceinline, "_nrt": False}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": fastmath,
+        "forceinline": forceinline,
+        "_nrt": False,
+    }
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         try:
@@ -34,3 +41,5 @@ kernel = _compiler(_EXACT_ORDER)
 # Sums vectorise only if they may be reordered.
 reduction = _compiler(_EXACT_ORDER | {"reassoc"})
 scalar = _compiler(_EXACT_ORDER, forceinline=True)
+# A function written in LLVM's terms, to be called from kernels.
+intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic

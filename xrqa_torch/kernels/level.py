@@ -16,7 +16,7 @@ STRIP_ROWS = 80
 
 
 class Level:
-    """Measures band `band` of up to `frames` frames at a time, a strip at a time, and leaves the next level in `coarser`."""
+    """Measures one band of up to `frames` frames, a strip at a time, and leaves the next level in `coarser`."""
 
     def __init__(self, hvs: HVSSimulator, band: int, frame_size: tuple[int, int], frames: int, power: float) -> None:
         self.height, self.width = (-(-side // 2**band) for side in frame_size)
@@ -42,7 +42,7 @@ class Level:
         self._placed_for = [b""] * len(self.strips)
 
     def measure(self, strip: int, pixels: Array, top: int, gaze: Array, work: Workspace) -> None:
-        """`pixels` [frames, videos, channels, rows, w] holds the level's rows from `top`; `gaze` is [frames, 2] degrees."""
+        """`pixels` [frames, videos, channels, rows, w] holds the rows from `top`; `gaze` is [frames, 2] degrees."""
         start, stop = self.strips[strip]
         rows, places = self._placed[strip], self._places[strip]
         self._sums[:, strip] = 0

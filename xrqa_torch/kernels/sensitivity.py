@@ -75,7 +75,7 @@ def static_row(low: Array, rows: Array, table: Array, work: Array, inverse: Arra
         octave = log2(min(adaptation, f32(csf.LUMINANCE_RANGE[1])))
         across[x] = (octave - f32(_DARKEST_OCTAVE)) * f32(_COLUMNS_PER_OCTAVE)
     for x in range(width):
-        cell[x] = truncate(f32(2) * (np.floor(rows[x]) * f32(_COLUMNS) + np.floor(across[x])))  # type: ignore[call-arg]
+        cell[x] = truncate(f32(2) * (np.floor(rows[x]) * f32(_COLUMNS) + np.floor(across[x])))
     # Look-ups do not vectorise, so they have a loop to themselves, which moves two corners at a time.
     upper_pairs, lower_pairs = upper.view(np.uint64), lower.view(np.uint64)
     for x in range(width):

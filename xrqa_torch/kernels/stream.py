@@ -54,7 +54,9 @@ class FusedStream:
         hvs = metric.hvs
         self._mode = light.LIGHT if is_light else light.SRGB if hvs.display.transfer == "srgb" else light.TABLE
         steps = 1 if self._mode != light.TABLE else _CURVE_STEPS
-        self._curve = metric.photometry(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")).float().numpy()
+        self._curve = (
+            metric.photometry(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")).float().numpy()
+        )
 
         taps = np.array(hvs.temporal.taps)
         taps[abs(taps) < 1e-12] = 0
@@ -68,7 +70,8 @@ class FusedStream:
         threads = max(1, min(torch.get_num_threads(), height * width // _PIXELS_PER_THREAD, -(-height // STRIP_ROWS)))
         rows = min(height, ROWS_ABOVE + STRIP_ROWS + ROWS_BELOW)
         self._scratch = [
-            _Scratch(aligned_empty(chunk, 2, len(taps), rows, width), Workspace.for_width(width)) for _ in range(threads)
+            _Scratch(aligned_empty(chunk, 2, len(taps), rows, width), Workspace.for_width(width))
+            for _ in range(threads)
         ]
         # Its threads start on first use, and end when the stream is dropped.
         self._helpers = ThreadPoolExecutor(max(1, threads - 1))

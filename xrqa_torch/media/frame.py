@@ -25,7 +25,7 @@ MATRICES = {
 class Coding:
     """How three planes give R'G'B' in 0..1: clip(matrix · (planes − offsets)).
 
-    Halved chroma is interpolated linearly. It sits on the even columns and between the rows, as H.264 and HEVC place it.
+    Halved chroma is interpolated linearly. It sits on the even columns and between the rows, as in H.264 and HEVC.
     """
 
     matrix: tuple[Triple, Triple, Triple]

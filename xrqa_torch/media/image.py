@@ -5,7 +5,7 @@ from pathlib import Path
 
 import av
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, ImageFile, UnidentifiedImageError
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.media.clip import MOST_PIXELS, Clip, check_pixel_count, warn_of_transparency
@@ -17,7 +17,7 @@ _BITS_PER_SAMPLE, _ORIENTATION = 258, 274
 _UPRIGHT = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
 
 
-def _is_deep_colour(image: Image.Image) -> bool:
+def _is_deep_colour(image: ImageFile.ImageFile) -> bool:
     """Pillow would cut these to 8 bits."""
     if image.mode not in ("RGB", "RGBA"):
         return False
@@ -26,7 +26,7 @@ def _is_deep_colour(image: Image.Image) -> bool:
     return image.format == "PNG" and ";16" in str(image.tile[0].args)
 
 
-def _pixels(path: Path, image: Image.Image) -> np.ndarray:
+def _pixels(path: Path, image: ImageFile.ImageFile) -> np.ndarray:
     """[H, W, C] unsigned integers, as stored: grey, RGB or RGBA."""
     if _is_deep_colour(image):
         decoder = av.CodecContext.create(str(image.format).lower(), "r")

@@ -38,7 +38,7 @@ def _signature(frame: av.VideoFrame) -> tuple[Any, ...]:
 
 
 class PlaneReader:
-    """Turns the frames of one stream into upright `Frame`s, with the colour and the depth that the first one declares."""
+    """Turns the frames of one stream into upright `Frame`s, with the colour and depth that the first declares."""
 
     def __init__(self, path: Path, first: av.VideoFrame, assume: Assumptions) -> None:
         self.path = path
@@ -70,10 +70,8 @@ class PlaneReader:
         self.details |= {key: value or usual[key] for key, value in known.items()}
         if guessed := [key for key, value in known.items() if value is None]:
             self.details["guessed"] = guessed
-            warn(
-                f"{self.path}: no colour {' or '.join(guessed)} tag, so read as {', '.join(map(usual.__getitem__, guessed))}"
-                f" (to choose: {', '.join(f'--assume-{key}' for key in guessed)})"
-            )
+            taken, flags = ", ".join(usual[key] for key in guessed), ", ".join(f"--assume-{key}" for key in guessed)
+            warn(f"{self.path}: no colour {' or '.join(guessed)} tag, so read as {taken} (to choose: {flags})")
         halved = self._layout.chroma_width(2) == 1, self._layout.chroma_height(2) == 1
         return Coding.ycbcr(self.details["matrix"], self._bits, self.details["range"] == "full", *halved)
 
@@ -97,7 +95,7 @@ class PlaneReader:
             if not self._transparent:
                 self._transparent = True
                 warn_of_transparency(self.path)
-            frame = Frame.from_rgb(frame.rgb().numpy() * (alpha / np.float32(opaque)), time)
+            frame = Frame.from_rgb(frame.rgb().numpy() * (alpha.astype(np.float32) / opaque), time)
         if self._turns:
             frame = Frame.from_rgb(torch.rot90(frame.rgb(), self._turns, (1, 2)).numpy(), time)
         return frame

@@ -45,14 +45,19 @@ def check_pair(test: Clip, reference: Clip) -> None:
         raise _mismatch(test, reference, "sizes", *(f"{clip.width}×{clip.height}" for clip in (test, reference)))
     if test.fps is None or reference.fps is None:
         if test.fps != reference.fps:
-            raise _mismatch(test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference)))
+            raise _mismatch(
+                test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference))
+            )
     # Tight enough to tell 29.97 from 30.
     elif not math.isclose(test.fps, reference.fps, rel_tol=2e-4):
         raise _mismatch(test, reference, "frame rates", f"{test.fps:.5g} fps", f"{reference.fps:.5g} fps")
 
 
-def _check_timing(test: Clip, reference: Clip, first: tuple[Frame, Frame], pair: tuple[Frame, Frame], index: int) -> None:
-    times = [now.time - start.time for now, start in zip(pair, first, strict=True) if None not in (now.time, start.time)]  # type: ignore[operator]
+def _check_timing(
+    test: Clip, reference: Clip, first: tuple[Frame, Frame], pair: tuple[Frame, Frame], index: int
+) -> None:
+    stamps = [(now.time, start.time) for now, start in zip(pair, first, strict=True)]
+    times = [now - start for now, start in stamps if now is not None and start is not None]
     if len(times) == 2 and reference.fps and abs(times[0] - times[1]) > 0.5 / reference.fps + 2e-4 * times[1]:
         raise _mismatch(test, reference, "timing", f"frame {index} at {times[0]:.3f} s", f"it at {times[1]:.3f} s")
 
@@ -67,7 +72,9 @@ def paired_chunks(test: Clip, reference: Clip, size: int) -> Generator[tuple[lis
         while True:
             chunks: list[list[Frame]] = [future.result() for future in pending]
             if len(chunks[0]) != len(chunks[1]):
-                totals = (done + len(chunk) + sum(1 for _ in clip.frames) for chunk, clip in zip(chunks, clips, strict=True))
+                totals = (
+                    done + len(chunk) + sum(1 for _ in clip.frames) for chunk, clip in zip(chunks, clips, strict=True)
+                )
                 raise _mismatch(test, reference, "lengths", *(f"{total} frames" for total in totals))
             if not chunks[0]:
                 return

@@ -108,7 +108,7 @@ def _split(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:
 
 
 def read_table(path: PathLike) -> Table:
-    """A table with a header, separated by commas, semicolons, tabs or bars. Titles above it and empty rows are skipped."""
+    """A table with a header, split by commas, semicolons, tabs or bars. Titles and empty rows are skipped."""
     file = existing_file(path)
     if file.stat().st_size > MOST_BYTES:
         raise InputError(f"{file}: is above the limit of {MOST_BYTES >> 20} MiB for a table")

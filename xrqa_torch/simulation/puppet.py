@@ -20,7 +20,9 @@ def _draw(columns: Tensor, rows: Tensor, seconds: float) -> Tensor:
     y = rows - 0.015 * math.sin(7 * seconds)
     canvas = torch.tensor([0.42, 0.45, 0.5])[:, None, None] + 0.08 * rows
 
-    def paint(centre: tuple[float, float], radii: tuple[float, float], rgb: list[float], grain: Tensor | float = 1) -> None:
+    def paint(
+        centre: tuple[float, float], radii: tuple[float, float], rgb: list[float], grain: Tensor | float = 1
+    ) -> None:
         """A lit ellipsoid with a soft edge."""
         u, v = (x - centre[0]) / radii[0], (y - centre[1]) / radii[1]
         radius = torch.hypot(u, v)

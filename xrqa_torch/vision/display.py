@@ -103,7 +103,8 @@ class Display:
             changes = {"diagonal_inches": None, "distance": None} | changes
         elif changes.keys() & {"diagonal_inches", "distance"}:
             changes = {"diagonal_fov": None} | changes
-        return dataclasses.replace(base, **{"name": f"{base.name} (modified)"} | changes)
+        changes.setdefault("name", f"{base.name} (modified)")
+        return dataclasses.replace(base, **changes)
 
 
 DisplayLike = Display | PathLike
@@ -161,7 +162,8 @@ def _display_from_fields(fields: dict[str, Any]) -> Display:
         raise InputError(f"the display lacks {', '.join(missing)}")
     if isinstance(fields.get("transfer"), str):
         fields["transfer"] = fields["transfer"].strip().lower()
-    return Display(**fields | {"name": str(fields["name"])})
+    fields["name"] = str(fields["name"])
+    return Display(**fields)
 
 
 def _reflected(lux: float) -> float:

@@ -1,0 +1,58 @@
+"""Makers of test input."""
+
+from fractions import Fraction
+
+import av
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from xrqa_torch.functional.statistics import chunks
+from xrqa_torch.models.band_metric import ModuleStream, Statistics
+
+
+def textured_pair(*shape, noise=0.04, dtype=torch.float32):
+    """A noisy test and its reference, which has structure at several scales. Both lie within 0..1."""
+    planes = int(np.prod(shape[:-2]))
+    layers = [F.interpolate(torch.rand(planes, 1, n, n), shape[-2:], mode="bilinear") for n in (3, 9, 27)]
+    reference = (0.1 + 0.8 * sum(layers) / 3).reshape(shape).to(dtype)
+    return (reference + noise * torch.randn_like(reference)).clamp(0.01, 0.99), reference
+
+
+def by_modules(model, test, reference, gaze=None, chunk=None):
+    stream = ModuleStream(model)
+    return Statistics.join([stream.measure(*part) for part in chunks(test, reference, gaze, chunk)], dim=1)
+
+
+def write_planes(path, frames, pixel_format, codec="ffv1", fps=30, times=None, rotation=0, options=None, **tags):
+    """Encode frames that are each a list of planes, exactly as given."""
+    height, width = frames[0][0].shape
+    with av.open(str(path), "w", container_options=options or {}) as container:
+        stream = container.add_stream(codec, fps)
+        stream.width, stream.height, stream.pix_fmt = width, height, pixel_format
+        if rotation:
+            stream.set_display_rotation(rotation)
+        for name, value in tags.items():
+            setattr(stream.codec_context, name, value)
+        for index, planes in enumerate(frames):
+            frame = av.VideoFrame(width, height, pixel_format)
+            for plane, values in zip(frame.planes, planes, strict=True):
+                rows = np.frombuffer(memoryview(plane), values.dtype).reshape(plane.height, -1)
+                rows[:, : values.shape[1]] = values
+            for name, value in tags.items():
+                setattr(frame, name, value)
+            frame.pts, frame.time_base = index if times is None else times[index], 1 / Fraction(fps)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return path
+
+
+def random_planes(count, height, width, pixel_format="yuv420p"):
+    layout = av.VideoFormat(pixel_format, width, height)
+    bits = layout.components[0].bits
+    random = np.random.default_rng(count * height)
+    dtype = np.uint8 if bits == 8 else np.uint16
+    return [[random.integers(0, 2**bits, (c.height, c.width), dtype) for c in layout.components] for _ in range(count)]
+
+
+BT709 = {"colorspace": 1, "color_range": 1}

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from xrqa_torch import InputError, InputWarning
+from xrqa_torch.media.tables import read_table
+
+PLAIN = "name,mos\ncafé,1.5\nb,-20\n"
+
+
+def table_of(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "table.csv").write_bytes(text.encode(encoding))
+    return read_table(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (PLAIN, "utf-8-sig"),
+        (PLAIN, "utf-16"),
+        (PLAIN, "utf-16-le"),
+        (PLAIN.replace("\n", "\r\n"), "utf-8"),
+        (PLAIN.replace("\n", "\r"), "utf-8"),
+        (PLAIN.replace(",", "\t"), "utf-8"),
+        ("name;mos\ncafé;1,5\nb;−20\n", "utf-8"),
+        ("sep=;\nname;mos\ncafé;1,5\nb;-2e1", "utf-8"),
+        ('Study 3,\n\n Name , MOS ,\n"café" , "1,5",\n,,\nb,-20,\n\n', "utf-8"),
+    ],
+)
+def test_forms_of_one_table(tmp_path, text, encoding):
+    table = table_of(tmp_path, text, encoding)
+    assert (table.text("name"), table.numbers("mos").tolist(), len(table.names)) == (["café", "b"], [1.5, -20], 2)
+
+
+def test_a_code_page_is_reported(tmp_path):
+    with pytest.warns(InputWarning, match="Windows-1252"):
+        assert table_of(tmp_path, PLAIN, "cp1252").text("name")[0] == "café"
+
+
+def test_missing_cells_are_nan(tmp_path):
+    np.testing.assert_array_equal(table_of(tmp_path, "a,b\n1,\n2,N/A\n3,4\n").numbers("b"), [np.nan, np.nan, 4])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("name,mos\n", "at least one row"),
+        ("name,score\na,1\n", "unknown column 'mos'"),
+        ("name,mos\na,1\n\nb,good\n", "line 4: 'good' in column 'mos' is not a number"),
+        ("name,mos\na,\n", "line 2: .* needs a finite number"),
+        ("name,mos\na,1,5\n", "line 2: has 3 cells"),
+        ('name,mos\na,"1,234"\n', "thousands separator"),
+        ("name;mos\na;1,5\nb;1.234\n", "thousands separator"),
+        ("mos,MOS\n1,2\n", "2 columns named 'mos'"),
+        ('name,mos\n"a,1\nb,2\n', "unclosed quote"),
+    ],
+)
+def test_bad_tables_are_named(tmp_path, text, cause):
+    with pytest.raises(InputError, match=rf"table\.csv.*{cause}"):
+        table_of(tmp_path, text).numbers("mos", complete=True)

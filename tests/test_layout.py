@@ -1,0 +1,36 @@
+import ast
+from pathlib import Path
+
+import xrqa_torch
+
+ROWS = [
+    {"errors"},
+    {"files"},
+    {"vision"},
+    {"media"},
+    {"models"},
+    {"kernels", "simulation"},
+    {"functional"},
+    {"metrics", "losses"},
+    {"evaluation"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+ROW = {name: index for index, names in enumerate(ROWS) for name in names}
+PACKAGE = Path(xrqa_torch.__file__).parent
+
+
+def test_imports_point_one_way():
+    checked = 0
+    for path in PACKAGE.rglob("*.py"):
+        home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("xrqa_torch."):
+                source = node.module.split(".")[1]
+                assert source == home or ROW[source] < ROW[home], f"{path} imports {node.module}"
+                checked += 1
+    assert checked
+
+
+def test_every_public_name_loads():
+    assert all(getattr(xrqa_torch, name).__name__ == name for name in xrqa_torch.__all__)

@@ -101,7 +101,13 @@ def xrqa(metric: str, threads: int, device: str) -> Run:
     return run
 
 
-CONTENDERS = {"holoqa": partial(xrqa, "holoqa"), "libvmaf": libvmaf, "pyfvvdp": pyfvvdp, "decoding": decoding}
+CONTENDERS = {
+    "holoqa": partial(xrqa, "holoqa"),
+    "fovvideovdp": partial(xrqa, "fovvideovdp"),
+    "libvmaf": libvmaf,
+    "pyfvvdp": pyfvvdp,
+    "decoding": decoding,
+}
 
 
 def peak_megabytes() -> float:

@@ -5,7 +5,7 @@ import xrqa_torch
 
 ROWS = [
     {"errors"},
-    {"files"},
+    {"files", "tensor_checks"},
     {"vision"},
     {"media"},
     {"models"},

@@ -63,7 +63,7 @@ def test_reduce_equals_scipy(size):
 
 def test_flat_areas_have_bands_of_exactly_zero():
     flat = (200 * torch.rand(50, 1, 1)).expand(-1, 27, 30)
-    assert not any(band.any() for band, _ in LaplacianPyramid()(flat, 3))
+    assert not any(level.band.any() for level in LaplacianPyramid()(flat, 3))
 
 
 def test_dissimilarity_is_one_minus_the_papers_similarity():

@@ -5,18 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from xrqa_torch.errors import InputError, InputWarning
-    from xrqa_torch.metrics import HoloQA
+    from xrqa_torch.losses import PerceptualLoss
+    from xrqa_torch.metrics import FovVideoVDP, HoloQA
     from xrqa_torch.vision import Display
 
 __version__ = "0.1.0"
-__all__ = ["Display", "HoloQA", "InputError", "InputWarning"]
+__all__ = ["Display", "FovVideoVDP", "HoloQA", "InputError", "InputWarning", "PerceptualLoss"]
 
 # Names load on first use, so that `xrqa --help` does not wait for torch.
 _HOMES = {
     "Display": "vision",
+    "FovVideoVDP": "metrics",
     "HoloQA": "metrics",
     "InputError": "errors",
     "InputWarning": "errors",
+    "PerceptualLoss": "losses",
 }
 
 

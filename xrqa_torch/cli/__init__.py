@@ -9,11 +9,13 @@ from xrqa_torch import __version__
 from xrqa_torch.cli.console import report_error
 from xrqa_torch.cli.demo import demo
 from xrqa_torch.cli.score import score
+from xrqa_torch.cli.simulate import simulate
 from xrqa_torch.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (demo, score):
     app.command()(command)
+app.add_typer(simulate, name="simulate")
 
 
 def _print_version(asked: bool) -> None:

@@ -44,6 +44,10 @@ def reported_warnings(seen: set[str] | None = None) -> Iterator[None]:
             report(f"warning: {message}")
 
 
+def silenced_warnings() -> warnings.catch_warnings:
+    return warnings.catch_warnings(action="ignore")
+
+
 @contextmanager
 def progress_bar(label: object) -> Iterator[Callable[[int, int | None], None]]:
     """A function of (done, total) that moves a bar, which is drawn on a terminal only."""

@@ -18,6 +18,7 @@ _CRFS = (18, 26, 34, 42)
 
 def demo(
     out: Annotated[Path | None, Option(metavar="FOLDER", help="Keep the clips here.")] = None,
+    device: options.Device = "cpu",
     as_json: options.AsJson = False,
 ) -> None:
     """Draw a short clip, encode it with x264, and score the encodes."""
@@ -33,7 +34,7 @@ def demo(
         frames = list(puppet_frames(fps=_FPS))
         for path, crf in zip((reference, *tests), (0, *_CRFS), strict=True):
             write_video(path, frames, _FPS, crf)
-        scored = score_each([reference, *tests], reference, ["holoqa"])
+        scored = score_each([reference, *tests], reference, ["holoqa"], device=device)
     results = list(chain(*scored))
     if out is None:
         results = [replace(result, test=Path(result.test).name, reference=reference.name) for result in results]

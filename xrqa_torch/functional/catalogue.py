@@ -6,12 +6,14 @@ from functools import partial
 
 from xrqa_torch.errors import unknown_name
 from xrqa_torch.functional.scorers import BandScorer, Scorer, Viewing
+from xrqa_torch.models.band_metric import BandMetric
+from xrqa_torch.models.fovvideovdp import FovVideoVDPModel
 from xrqa_torch.models.holoqa import HoloQAModel
 
 
 @dataclass(frozen=True)
 class MetricInfo:
-    """`lowest` and `highest` bound the score, and are None where it has no bound."""
+    """`lowest` and `highest` bound the score, and are None where it has no bound. A `band_model` draws maps."""
 
     name: str
     summary: str
@@ -20,6 +22,7 @@ class MetricInfo:
     highest: float | None
     min_side: int
     scorer: Callable[[Viewing], Scorer]
+    band_model: type[BandMetric] | None = None
 
     @property
     def scale(self) -> str:
@@ -29,18 +32,15 @@ class MetricInfo:
         return f"{low} to {high}, {'higher' if self.higher_is_better else 'lower'} is better"
 
 
+def _band_metric(name: str, summary: str, lowest: float | None, highest: float, model: type[BandMetric]) -> MetricInfo:
+    return MetricInfo(name, summary, True, lowest, highest, model.min_side, partial(BandScorer, model), model)
+
+
 METRICS = {
     info.name: info
     for info in (
-        MetricInfo(
-            "holoqa",
-            "HoloQA with the default head",
-            True,
-            0,
-            100,
-            HoloQAModel.min_side,
-            partial(BandScorer, HoloQAModel),
-        ),
+        _band_metric("holoqa", "HoloQA with the default head", 0, 100, HoloQAModel),
+        _band_metric("fovvideovdp", "FovVideoVDP, in JOD", None, 10, FovVideoVDPModel),
     )
 }
 

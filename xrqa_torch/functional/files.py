@@ -19,6 +19,7 @@ from xrqa_torch.functional.scorers import Chunk, Viewing
 from xrqa_torch.media.clip import Assumptions, Clip
 from xrqa_torch.media.reading import check_pair, open_clip, paired_chunks
 from xrqa_torch.media.tables import read_table
+from xrqa_torch.tensor_checks import check_min_side
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
 
 RESULT_VERSION = 1
@@ -101,6 +102,9 @@ class Pair:
                 start, done = done, done + len(test)
                 if points == 1 or done <= points:
                     yield Chunk(test, reference, gaze_for(track, start, done), self.viewing.device)
+                # Hand the frames back to the decoders before they fill the next chunk.
+                test.clear()
+                reference.clear()
                 if progress:
                     progress(done, self.reference.expected_frames)
         if points not in (1, done):
@@ -164,18 +168,16 @@ def score_files(
         assume_matrix, assume_range: For streams without colour tags: "bt601", "bt709" or "bt2020"; "limited" or "full".
         progress: Called with the frames done, and with the number expected if the header gives one.
     """
-    chosen = [find_metric(name) for name in ([metrics] if isinstance(metrics, str) else metrics)]
+    chosen = list(dict.fromkeys(map(find_metric, [metrics] if isinstance(metrics, str) else metrics)))
     with (
         open_pair(test, reference, display, foveated, gaze, device, assume_matrix, assume_range) as pair,
         torch.no_grad(),
     ):
-        width, height = pair.viewing.width, pair.viewing.height
         for info in chosen:
-            if min(width, height) < info.min_side:
-                minimum = f"{info.min_side}×{info.min_side}"
-                raise InputError(
-                    f"{test}: frames of {width}×{height} are below the minimum of {minimum} for {info.name}"
-                )
+            try:
+                check_min_side(pair.viewing.height, pair.viewing.width, info.min_side)
+            except InputError as error:
+                raise InputError(f"{test}: {error} for {info.name}") from None
         scorers = [info.scorer(pair.viewing) for info in chosen]
         frames = 0
         for chunk in pair.chunks(progress):

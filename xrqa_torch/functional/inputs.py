@@ -1,6 +1,5 @@
 """The input checks that every metric and loss shares."""
 
-import math
 from collections.abc import Sequence
 from numbers import Real
 
@@ -8,49 +7,25 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError, warn
+from xrqa_torch.tensor_checks import PREDS_RANGE, TARGET_RANGE, check_layout, check_values
 from xrqa_torch.vision.display import Display, is_foveated
 from xrqa_torch.vision.temporal import HIGHEST_FPS, LOWEST_FPS
 
 Gaze = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 
-# An optimiser may overshoot far. A target gets only what resampling needs, which catches −1..1 and ImageNet scaling.
-PREDS_RANGE = (-8.0, 8.0)
-TARGET_RANGE = (-0.5, 1.5)
 
-
-def check_layout(name: str, x: Tensor) -> None:
-    if not isinstance(x, Tensor):
-        raise InputError(f"{name} must be a torch.Tensor, not {type(x).__name__}")
-    if x.ndim not in (4, 5) or x.shape[1] not in (1, 3):
-        raise InputError(f"{name} must be [B, C, H, W] or [B, C, T, H, W] with C = 1 or 3, not {list(x.shape)}")
-    if x.numel() == 0:
-        raise InputError(f"{name} is empty: {list(x.shape)}")
-    if not x.is_floating_point() and x.dtype not in (torch.uint8, torch.uint16):
-        raise InputError(f"{name} must be floats, uint8 or uint16, not {x.dtype}, whose range is unknown")
-
-
-def check_values(name: str, x: Tensor, limits: tuple[float, float] | None) -> None:
-    """Reads values, so it waits for the device; it is left out of compiled code. `limits=None` is for linear light."""
-    if limits is None and not x.is_floating_point():
-        raise InputError(f"{name} must be floats to be linear light, not {x.dtype}")
-    if not x.is_floating_point() or torch.compiler.is_compiling():
-        return
-    low, high = (float(value) for value in x.detach().aminmax())
-    if not (math.isfinite(low) and math.isfinite(high)):
-        raise InputError(f"{name} holds NaN or infinite values")
-    if limits is not None and not limits[0] <= low <= high <= limits[1]:
-        hint = "divide by 255, or pass uint8" if high > PREDS_RANGE[1] else "undo any normalisation"
-        raise InputError(f"{name} spans {low:.4g} to {high:.4g}, but floats must be in 0..1: {hint}")
-
-
-def as_clips(preds: Tensor, target: Tensor, validate_args: bool, linear: bool = False) -> tuple[Tensor, Tensor]:
-    """Both as [B, C, T, H, W], once checked. Without `validate_args`, their values are not looked at."""
+def check_match(preds: Tensor, target: Tensor) -> None:
     check_layout("preds", preds)
     check_layout("target", target)
     if preds.shape != target.shape:
         raise InputError(f"preds and target have unequal shapes: {list(preds.shape)} and {list(target.shape)}")
     if preds.device != target.device:
         raise InputError(f"preds is on {preds.device} and target on {target.device}")
+
+
+def as_clips(preds: Tensor, target: Tensor, validate_args: bool, linear: bool = False) -> tuple[Tensor, Tensor]:
+    """Both as [B, C, T, H, W], once checked. Without `validate_args`, their values are not looked at."""
+    check_match(preds, target)
     if validate_args:
         check_values("preds", preds, None if linear else PREDS_RANGE)
         check_values("target", target, None if linear else TARGET_RANGE)

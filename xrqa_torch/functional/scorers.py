@@ -25,6 +25,9 @@ class Viewing:
     foveated: bool | None
     device: torch.device
 
+    def build(self, kind: type[BandMetric]) -> BandMetric:
+        return kind(self.display, self.fps and filter_rate(self.fps), self.foveated)
+
 
 @dataclass
 class Chunk:
@@ -54,28 +57,48 @@ class Scorer(Protocol):
     def finish(self) -> Outcome: ...
 
 
+class FrameLog:
+    """Per-frame values in one growing buffer.
+
+    A small tensor kept from each chunk would pin the freed memory around it, and the process would grow with the clip.
+    """
+
+    def __init__(self) -> None:
+        self._bytes = bytearray()
+        self._shape: tuple[int, ...] = ()
+
+    def extend(self, frames: Tensor) -> None:
+        self._shape = frames.shape[1:]
+        self._bytes += frames.float().numpy(force=True).tobytes()
+
+    def values(self) -> Tensor:
+        return torch.frombuffer(self._bytes, dtype=torch.float32).reshape(-1, *self._shape).clone()
+
+
 class BandScorer:
     """A `BandMetric` on files: fused from the decoded planes on the CPU, and through its modules on other devices."""
 
-    def __init__(self, kind: type[BandMetric], viewing: Viewing) -> None:
-        self.model = kind(viewing.display, viewing.fps and filter_rate(viewing.fps), viewing.foveated)
-        self.model.check_size(viewing.height, viewing.width)
+    def __init__(self, kind: type[BandMetric], viewing: Viewing, fused: bool = True) -> None:
+        self.model = viewing.build(kind)
         self._modules = ModuleStream(self.model)
         self._fused = None
-        if viewing.device.type == "cpu":
+        if fused and viewing.device.type == "cpu":
             from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
 
             self._fused = FusedStream(self.model, viewing.height, viewing.width, CHUNK_FRAMES if viewing.fps else 1)
-        self._parts: list[Statistics] = []
+        self._bands, self._colour = FrameLog(), FrameLog()
 
     def push(self, chunk: Chunk) -> None:
         if self._fused:
-            self._parts.append(self._fused.measure(chunk.test, chunk.reference, chunk.gaze))
+            parts = [self._fused.measure(chunk.test, chunk.reference, chunk.gaze)]
         else:
-            self._parts += [self._modules.measure(*part) for part in chunks(*chunk.tensors, chunk.gaze)]
+            parts = [self._modules.measure(*part) for part in chunks(*chunk.tensors, chunk.gaze)]
+        for bands, colour in parts:
+            self._bands.extend(bands[0])
+            self._colour.extend(colour[0])
 
     def finish(self) -> Outcome:
-        model, statistics = self.model, Statistics.join(self._parts, dim=1)
+        model, statistics = self.model, Statistics(self._bands.values()[None], self._colour.values()[None])
         features = {name: float(value) for name, value in model.named_features(statistics).items()}
         per_frame = model.frame_scores(statistics)[0].tolist()
         return Outcome(float(model.score(statistics)), per_frame, features, model.settings())

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.functional.inputs import (
-    PREDS_RANGE,
     Gaze,
     as_clips,
     check_gaze_matters,
@@ -16,6 +15,7 @@ from xrqa_torch.functional.inputs import (
     gaze_track,
 )
 from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
+from xrqa_torch.tensor_checks import PREDS_RANGE, check_min_side
 from xrqa_torch.vision.display import Display, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 
@@ -45,7 +45,7 @@ def prepare(
     check_gaze_matters(gaze, display, foveated)
     preds, target = as_clips(preds, target, validate_args, linear=display.transfer == "linear")
     model = kind(display, filter_rate(fps, is_still=preds.shape[2] == 1), foveated)
-    model.check_size(*preds.shape[-2:])
+    check_min_side(preds.shape[-2], preds.shape[-1], kind.min_side)
     return model, (preds, target, gaze_track(gaze, preds, validate_args))
 
 

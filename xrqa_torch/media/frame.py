@@ -72,7 +72,7 @@ def _double(plane: Tensor, dim: int, size: int, centred: bool) -> Tensor:
 class Frame:
     """Three C-contiguous planes of uint8, uint16 or float32, whose rows may be padded beyond `width`.
 
-    `time` is the frame's timestamp in seconds, where the file has one.
+    `time` is in seconds from the first frame, where the file has timestamps.
     """
 
     planes: tuple[np.ndarray, ...]

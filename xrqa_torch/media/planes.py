@@ -50,6 +50,7 @@ class PlaneReader:
         self._turns = first.rotation // 90 % 4
         self._layout = av.VideoFormat(_planar_name(first.format))
         self._bits = self._layout.components[0].bits
+        self._start = first.time or 0.0
         self._transparent = False
         self.details: dict[str, Any] = {"pixel_format": first.format.name, "bits": self._bits}
         self._coding = self._read_coding(first, assume)
@@ -78,7 +79,7 @@ class PlaneReader:
     def __call__(self, decoded: av.VideoFrame) -> Frame:
         if _signature(decoded) != self._signature:
             raise InputError(f"{self.path}: the frame size, pixel format or colour tags change within the stream")
-        time = decoded.time
+        time = None if decoded.time is None else decoded.time - self._start
         if decoded.format.name != self._layout.name:
             # Only the layout may change, so the range is pinned on both sides.
             pinned = decoded.color_range

@@ -14,6 +14,9 @@ from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.media.image import open_image
 from xrqa_torch.media.video import open_video
 
+# Tight enough to tell 29.97 from 30.
+_RATE_TOLERANCE = 2e-4
+
 
 def open_clip(path: PathLike, assume: Assumptions | None = None) -> Clip:
     """Open a video or an image, by its content and not its suffix."""
@@ -48,25 +51,22 @@ def check_pair(test: Clip, reference: Clip) -> None:
             raise _mismatch(
                 test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference))
             )
-    # Tight enough to tell 29.97 from 30.
-    elif not math.isclose(test.fps, reference.fps, rel_tol=2e-4):
+    elif not math.isclose(test.fps, reference.fps, rel_tol=_RATE_TOLERANCE):
         raise _mismatch(test, reference, "frame rates", f"{test.fps:.5g} fps", f"{reference.fps:.5g} fps")
 
 
-def _check_timing(
-    test: Clip, reference: Clip, first: tuple[Frame, Frame], pair: tuple[Frame, Frame], index: int
-) -> None:
-    stamps = [(now.time, start.time) for now, start in zip(pair, first, strict=True)]
-    times = [now - start for now, start in stamps if now is not None and start is not None]
-    if len(times) == 2 and reference.fps and abs(times[0] - times[1]) > 0.5 / reference.fps + 2e-4 * times[1]:
-        raise _mismatch(test, reference, "timing", f"frame {index} at {times[0]:.3f} s", f"it at {times[1]:.3f} s")
+def _check_timing(test: Clip, reference: Clip, pair: tuple[Frame, Frame], index: int) -> None:
+    ours, theirs = (frame.time for frame in pair)
+    if ours is None or theirs is None or reference.fps is None:
+        return
+    if abs(ours - theirs) > 0.5 / reference.fps + _RATE_TOLERANCE * theirs:
+        raise _mismatch(test, reference, "timing", f"frame {index} at {ours:.3f} s", f"it at {theirs:.3f} s")
 
 
 def paired_chunks(test: Clip, reference: Clip, size: int) -> Generator[tuple[list[Frame], list[Frame]], None, None]:
     """Both clips in chunks of up to `size` frames. The next chunk is decoded while the caller works on this one."""
     clips = (test, reference)
     done = 0
-    first: tuple[Frame, Frame] | None = None
     with ThreadPoolExecutor(len(clips)) as decoders:
         pending = [decoders.submit(list, islice(clip.frames, size)) for clip in clips]
         while True:
@@ -80,7 +80,6 @@ def paired_chunks(test: Clip, reference: Clip, size: int) -> Generator[tuple[lis
                 return
             pending = [decoders.submit(list, islice(clip.frames, size)) for clip in clips]
             for pair in zip(chunks[0], chunks[1], strict=True):
-                first = first or pair
-                _check_timing(test, reference, first, pair, done)
+                _check_timing(test, reference, pair, done)
                 done += 1
             yield chunks[0], chunks[1]

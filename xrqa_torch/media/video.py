@@ -1,11 +1,12 @@
 """Streamed video reading through PyAV: in order, upright, and loud about damage."""
 
 from collections.abc import Generator, Iterator
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import av
+import torch
 from av.container import InputContainer
 from av.stream import Disposition
 
@@ -22,6 +23,7 @@ _CONTAINERS = (
 # Code points of ITU-T H.273.
 _TRANSFER_TAGS = {0: None, 2: None, 16: "pq", 18: "hlg"}
 _BT2020_PRIMARIES = 9
+_MOST_THREADS = 8
 
 
 def open_container(path: Path) -> InputContainer:
@@ -85,7 +87,8 @@ def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator
         if stream.codec_context is None:
             raise InputError(f"{path}: there is no decoder for its video stream")
         check_pixel_count(path, stream.width, stream.height)
-        stream.thread_type = "AUTO"
+        # Each thread holds frames of its own, and FFmpeg would start one more than there are cores.
+        stream.thread_type, stream.thread_count = "AUTO", min(torch.get_num_threads(), _MOST_THREADS)
         # Left alone, decoders paint over damage, and the paint would be scored.
         stream.codec_context.options = {"err_detect": "crccheck+explode"}
         fps = float(stream.guessed_rate or stream.average_rate or 0)
@@ -104,7 +107,10 @@ def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator
             transfer=_TRANSFER_TAGS.get(opening[0].color_trc, "sdr"),
             details={"codec": stream.codec_context.codec.canonical_name} | read.details,
         )
-        yield from map(read, chain(opening[:1], opening, decoded))
+        yield read(opening[0])
+        while opening:
+            yield read(opening.pop(0))
+        yield from map(read, decoded)
 
 
 def open_video(path: Path, assume: Assumptions) -> Clip:

@@ -1,5 +1,5 @@
 """The torchmetrics classes."""
 
-from xrqa_torch.metrics.band_metrics import HoloQA
+from xrqa_torch.metrics.band_metrics import FovVideoVDP, HoloQA
 
-__all__ = ["HoloQA"]
+__all__ = ["FovVideoVDP", "HoloQA"]

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from xrqa_torch.functional.fovvideovdp import fovvideovdp
 from xrqa_torch.functional.holoqa import holoqa
 from xrqa_torch.functional.inputs import Gaze, check_fps, check_gaze_matters
 from xrqa_torch.metrics.mean_score import MeanScore
@@ -26,10 +27,11 @@ class _DisplayMetric(MeanScore):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        display = Display.load(display)
         check_fps(fps)
-        self.fps, self.display, self.foveated, self.gaze = fps, Display.load(display), foveated, gaze
-        check_gaze_matters(gaze, self.display, foveated)
+        check_gaze_matters(gaze, display, foveated)
+        super().__init__((fps, display, foveated, gaze.tolist() if isinstance(gaze, Tensor) else gaze), **kwargs)
+        self.fps, self.display, self.foveated, self.gaze = fps, display, foveated, gaze
         self.validate_args = validate_args
 
     def update(self, preds: Tensor, target: Tensor, gaze: Gaze = None) -> None:
@@ -46,3 +48,13 @@ class HoloQA(_DisplayMetric):
 
     plot_lower_bound, plot_upper_bound = 0.0, 100.0
     _score = holoqa
+
+
+class FovVideoVDP(_DisplayMetric):
+    """The mean of `functional.fovvideovdp`, which explains the arguments: JOD, at most 10, higher is better.
+
+    Further keywords go to `torchmetrics.Metric`.
+    """
+
+    plot_upper_bound = 10.0
+    _score = fovvideovdp

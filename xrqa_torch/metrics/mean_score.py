@@ -1,5 +1,6 @@
 """The state that every metric here keeps: a sum and a count."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +16,13 @@ class MeanScore(Metric):
     total: Tensor
     count: Tensor
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, settings: object, **kwargs: Any) -> None:
+        """`settings` is all that the scores depend on, as values with a stable `repr`."""
         super().__init__(**kwargs)
+        # A MetricCollection merges metrics whose states are equal after the first update, as they are when that batch
+        # is perfect, and then updates only one of them. This state keeps unlike metrics apart.
+        digest = hashlib.sha256(repr((type(self).__name__, settings)).encode()).digest()
+        self.add_state("fingerprint", torch.tensor(list(digest[:8])), dist_reduce_fx="max")
         # A float32 sum stops growing after a few million scores.
         self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from xrqa_torch.errors import InputError
 from xrqa_torch.vision import HVSSimulator, Photometry
 from xrqa_torch.vision.colour import ColourDifference, cell_means
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike, display_settings
@@ -38,12 +38,21 @@ class Signals(NamedTuple):
     Attributes:
         responses: For each band, the test's and the reference's response, [B, channels, T, h, w].
         colour: [B, T, h, w, 2] squared CIELAB differences of the cells.
+        frame_size: (H, W).
         history: The luminance that the temporal filters need for the next chunk.
     """
 
     responses: list[tuple[Tensor, Tensor]]
     colour: Tensor
+    frame_size: tuple[int, int]
     history: tuple[Tensor, Tensor]
+
+
+def at_frame_size(x: Tensor, step: int, size: tuple[int, int]) -> Tensor:
+    """A map [..., h, w] of squares `step` pixels wide, interpolated to `size`. Its edge fills the rest."""
+    planes = F.interpolate(x.flatten(0, -3)[None], scale_factor=step, mode="bilinear")
+    planes = F.pad(planes, (0, max(0, size[1] - planes.shape[-1]), 0, max(0, size[0] - planes.shape[-2])), "replicate")
+    return planes[0, :, : size[0], : size[1]].unflatten(0, x.shape[:-2])
 
 
 class BandMetric(nn.Module, ABC):
@@ -78,6 +87,10 @@ class BandMetric(nn.Module, ABC):
     def score(self, statistics: Statistics) -> Tensor:
         """[B]"""
 
+    @abstractmethod
+    def local_scores(self, signals: Signals) -> Tensor:
+        """[B, T, H, W]: what a frame would score if it differed everywhere as it does at that pixel."""
+
     def named_features(self, statistics: Statistics) -> dict[str, Tensor]:
         """Values [B] that a regressor can be fitted on."""
         return {}
@@ -89,10 +102,6 @@ class BandMetric(nn.Module, ABC):
             "foveated": self.hvs.foveated,
             "temporal_channels": len(self.hvs.temporal.taps),
         }
-
-    def check_size(self, height: int, width: int) -> None:
-        if min(height, width) < self.min_side:
-            raise InputError(f"frames of {width}×{height} are below the minimum of {self.min_side}×{self.min_side}")
 
     def signals(
         self, test: Tensor, reference: Tensor, gaze: Tensor | None, history: tuple[Tensor, Tensor] | None = None
@@ -107,7 +116,9 @@ class BandMetric(nn.Module, ABC):
         responses = self.hvs(*luminances, self.band_count(*test.shape[-2:]), gaze, length - test.shape[2])
         kept = max(0, length - self.hvs.temporal.memory)
         colour = self.colour_difference(*map(cell_means, lights))
-        return Signals(responses, colour, (luminances[0][:, kept:], luminances[1][:, kept:]))
+        return Signals(
+            responses, colour, (test.shape[-2], test.shape[-1]), (luminances[0][:, kept:], luminances[1][:, kept:])
+        )
 
     def pool(self, signals: Signals) -> Statistics:
         bands = torch.stack([self.pool_band(*pair) for pair in signals.responses], dim=3)

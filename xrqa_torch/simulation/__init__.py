@@ -1,1 +1,13 @@
-"""Content and distortions to try the metrics on."""
+"""Content to try the metrics and losses on: holograms, and distortions of video."""
+
+from xrqa_torch.simulation.holograms import gerchberg_saxton, optimise_hologram, reconstruct
+from xrqa_torch.simulation.optics import AngularSpectrum, FourierPropagation, quantise_phase
+
+__all__ = [
+    "AngularSpectrum",
+    "FourierPropagation",
+    "gerchberg_saxton",
+    "optimise_hologram",
+    "quantise_phase",
+    "reconstruct",
+]

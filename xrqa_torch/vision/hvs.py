@@ -57,9 +57,9 @@ class HVSSimulator(nn.Module):
         test_levels = self.pyramid(self.temporal(test, context), bands)
         reference_levels = self.pyramid(self.temporal(reference, context), bands)
         responses = []
-        for band, ((test_band, _), (reference_band, low)) in enumerate(zip(test_levels, reference_levels, strict=True)):
-            adaptation = low[:, :1].clamp(min=DARKEST_ADAPTATION)
+        for band, levels in enumerate(zip(test_levels, reference_levels, strict=True)):
+            adaptation = levels[1].low[:, :1].clamp(min=DARKEST_ADAPTATION)
             sensitivity = self.sensitivity(band, adaptation[:, 0], frame_size, gaze)
-            t, r = ((x / adaptation).clamp(max=HIGHEST_CONTRAST) * sensitivity for x in (test_band, reference_band))
+            t, r = ((level.band / adaptation).clamp(max=HIGHEST_CONTRAST) * sensitivity for level in levels)
             responses.append((t, r))
         return responses

@@ -18,6 +18,20 @@ def srgb_to_linear(encoded: Tensor) -> Tensor:
     return torch.where(encoded > SRGB_KNEE, curve, encoded / SRGB_SLOPE)
 
 
+def linear_to_srgb(linear: Tensor) -> Tensor:
+    """The inverse of `srgb_to_linear`."""
+    knee = SRGB_KNEE / SRGB_SLOPE
+    curve = (1 + SRGB_OFFSET) * linear.clamp(min=knee) ** (1 / SRGB_GAMMA) - SRGB_OFFSET
+    return torch.where(linear > knee, curve, linear * SRGB_SLOPE)
+
+
+def linear_to_pq(light: Tensor) -> Tensor:
+    """cd/m² to SMPTE ST 2084. Below 0.005 cd/m² it runs straight to 0, so that black has a finite gradient."""
+    power = (light.clamp(min=_DARKEST_ABSOLUTE) / 10_000) ** _PQ_M1
+    encoded = ((_PQ_C1 + _PQ_C2 * power) / (1 + _PQ_C3 * power)) ** _PQ_M2
+    return torch.where(light > _DARKEST_ABSOLUTE, encoded, encoded * light / _DARKEST_ABSOLUTE)
+
+
 def pq_to_linear(encoded: Tensor) -> Tensor:
     """SMPTE ST 2084: 0..1 to 0..10,000 cd/m²."""
     root = encoded.clamp(1e-5, 1) ** (1 / _PQ_M2)
@@ -27,6 +41,11 @@ def pq_to_linear(encoded: Tensor) -> Tensor:
 def luminance(light: Tensor) -> Tensor:
     """[B, C, ...] linear BT.709 light to [B, ...] luminance. One channel is luminance already."""
     return light[:, 0] if light.shape[1] == 1 else mix_channels(light, LUMINANCE_WEIGHTS)
+
+
+def srgb_to_grey(encoded: Tensor) -> Tensor:
+    """[B, C, ...] to the grey [B, 1, ...] of the same luminance."""
+    return linear_to_srgb(luminance(srgb_to_linear(encoded)))[:, None]
 
 
 class Photometry(nn.Module):

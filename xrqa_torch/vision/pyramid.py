@@ -4,6 +4,8 @@ The filters are chains of `lerp`, not convolutions: a flat area then has a band 
 autocast or TF32. The CSF amplifies rounding noise a thousandfold, and the structural map is blind to scale.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -43,17 +45,30 @@ def band_frequency(band: int) -> float:
     return 0.5 if band == 0 else 0.1614 / 2 ** (band - 1)
 
 
+def visible_bands(ppd: float, height: int, width: int) -> int:
+    """The bands down to the first at or below 0.5 cycles per degree, as far as the frame's size allows."""
+    count = 1
+    while ppd * band_frequency(count - 1) > 0.5 and 2 ** (count + 2) <= min(height, width):
+        count += 1
+    return count
+
+
+class Level(NamedTuple):
+    """`band + low` is a level of the Gaussian pyramid. `coarser` is the next one, and `low` is that expanded."""
+
+    band: Tensor
+    low: Tensor
+    coarser: Tensor
+
+
 class LaplacianPyramid(nn.Module):
-    """[..., H, W] to `bands` pairs (band, low), finest first, each half the size of the one before.
+    """[..., H, W] to `bands` levels, finest first, each half the size of the one before."""
 
-    `low` is the local mean at the band's size, so `band + low` is that level of the Gaussian pyramid.
-    """
-
-    def forward(self, x: Tensor, bands: int) -> list[tuple[Tensor, Tensor]]:
+    def forward(self, x: Tensor, bands: int) -> list[Level]:
         levels = []
         for _ in range(bands):
             coarser = reduce(x)
             low = expand(coarser, x.shape[-2], x.shape[-1])
-            levels.append((x - low, low))
+            levels.append(Level(x - low, low, coarser))
             x = coarser
         return levels

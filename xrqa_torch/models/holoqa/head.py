@@ -15,9 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from xrqa_torch.vision.numerics import safe_pow
+from xrqa_torch.vision.temporal import FAST_WEIGHT
 
-# The ratings are of still images, so the fast channel takes the weight that FovVideoVDP fitted on video.
-FAST_WEIGHT = 0.25
 COMPRESSION = 0.2
 # Below this mean the power turns linear, which gives it a finite slope at 0.
 LINEAR_BELOW = 1e-3
@@ -28,7 +27,10 @@ DEFAULT_FIT = json.loads(files(__package__).joinpath("default_head.json").read_t
 
 
 class MonotoneHead(nn.Module):
-    """Map means [..., channels, bands, maps] and squared CIELAB differences [..., 2] to scores [...], 0 to 100."""
+    """Map means [..., channels, bands, maps] and squared CIELAB differences [..., 2] to scores [...], 0 to 100.
+
+    It reads the last two maps, ED and CM.
+    """
 
     def __init__(self, entropy_weight: float, masking_weight: float, exponent: float) -> None:
         super().__init__()
@@ -40,6 +42,6 @@ class MonotoneHead(nn.Module):
     def forward(self, means: Tensor, colour: Tensor) -> Tensor:
         joined = (means[..., 0, :, :] + FAST_WEIGHT * means[..., 1:, :, :].sum(-3)).mean(-2)
         compressed = LINEAR_BELOW**COMPRESSION * torch.expm1(COMPRESSION * torch.log1p(joined / LINEAR_BELOW))
-        _, entropy, masking = compressed.unbind(-1)
+        entropy, masking = compressed[..., -2:].unbind(-1)
         bands = (self.entropy_weight * entropy + self.masking_weight * masking) ** self.exponent
         return 100 * torch.exp(-bands - COLOUR_WEIGHT * safe_pow(colour, 0.5).sum(-1))

@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.band_metric import BandMetric, Signals, Statistics, at_frame_size
 from xrqa_torch.models.holoqa.head import DEFAULT_FIT, MonotoneHead
-from xrqa_torch.models.holoqa.maps import EntropyDifference, StructuralDissimilarity
+from xrqa_torch.models.holoqa.maps import BLOCK, EntropyDifference, StructuralDissimilarity
+from xrqa_torch.vision.colour import CELL_PIXELS
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
 from xrqa_torch.vision.masking import ContrastMasking
 from xrqa_torch.vision.numerics import mean_and_std
@@ -46,6 +47,16 @@ class HoloQAModel(BandMetric):
 
     def score(self, statistics: Statistics) -> Tensor:
         return self.frame_scores(statistics).mean(1)
+
+    def local_scores(self, signals: Signals) -> Tensor:
+        size = signals.frame_size
+        # The head reads the last two maps, and only their mean over the bands.
+        maps = []
+        for kind, step in zip(self.maps[1:], (BLOCK, 1), strict=True):
+            bands = [at_frame_size(kind(*pair), step * 2**band, size) for band, pair in enumerate(signals.responses)]
+            maps.append(torch.stack(bands).mean(0).movedim(1, -1))
+        colour = at_frame_size(signals.colour.movedim(-1, 0), CELL_PIXELS, size).movedim(0, -1)
+        return self.head(torch.stack(maps, dim=-1)[..., None, :], colour)
 
     def features(self, statistics: Statistics) -> Tensor:
         """[B, 36] in the order of `FEATURE_NAMES`: the mean and std over time of each map's CoV (eq. 20)."""

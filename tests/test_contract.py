@@ -1,0 +1,138 @@
+"""What every metric and loss does as a function of tensors."""
+
+import pytest
+import torch
+from samples import textured_pair
+from subjects import SUBJECTS, each, each_differentiable, each_shape
+
+from xrqa_torch import InputError, losses, metrics
+
+
+def test_every_public_class_is_a_subject():
+    assert {subject.kind.__name__ for subject in SUBJECTS} == {*metrics.__all__, *losses.__all__}
+
+
+@each()
+@each_shape
+@pytest.mark.parametrize("gradient", [False, True])
+def test_identity_is_best_and_more_noise_is_worse(subject, shape, gradient):
+    test, reference = textured_pair(*shape)
+    same, near, far = (
+        subject.function(reference.lerp(test, share).requires_grad_(gradient), reference) for share in (0, 0.3, 1)
+    )
+    assert same.tolist() == [subject.identity] * 2
+    sign = 1 if subject.higher_is_better else -1
+    assert (sign * (same - near) > 0).all() and (sign * (near - far) > 0).all()
+
+
+@each()
+@each_shape
+@pytest.mark.parametrize("gradient", [False, True])
+def test_a_batch_equals_one_by_one(subject, shape, gradient):
+    test, reference = textured_pair(*shape)
+    test = test.requires_grad_(gradient)
+    alone = [subject.function(*pair) for pair in zip(test.split(1), reference.split(1), strict=True)]
+    torch.testing.assert_close(subject.function(test, reference), torch.cat(alone), rtol=1e-5, atol=0)
+
+
+@each()
+def test_inputs_are_left_alone_and_may_have_any_strides(subject):
+    test, reference = textured_pair(2, 3, 64, 64)
+    strided = test.contiguous(memory_format=torch.channels_last), reference.mT.contiguous().mT
+    torch.testing.assert_close(subject.function(*strided), subject.function(test, reference))
+    assert torch.equal(strided[0], test) and torch.equal(strided[1], reference)
+
+
+HARD_CASES = {
+    "identical": lambda x: (x, x),
+    "black on black": lambda x: (0 * x, 0 * x),
+    "from black": lambda x: (0 * x, x),
+    "to black": lambda x: (x, 0 * x),
+    "flat": lambda x: (0 * x + 0.5, 0 * x + 0.25),
+    "white on black": lambda x: (0 * x + 1, 0 * x),
+    "saturated": lambda x: (torch.rand_like(x).round(), x.round()),
+    "inverted": lambda x: (1 - x, x),
+    "far overshoot": lambda x: (8 * torch.rand_like(x).round(), 0 * x),
+    "nearly identical": lambda x: (x * (1 + 1e-6), x),
+    "nearly black": lambda x: (1e-20 * x, 0 * x),
+}
+
+
+@each_differentiable
+@each_shape
+@pytest.mark.parametrize("case", HARD_CASES)
+def test_gradients_are_finite(subject, shape, case):
+    test, reference = HARD_CASES[case](textured_pair(*shape)[1])
+    test = test.clone().requires_grad_()
+    result = subject.function(test, reference)
+    result.sum().backward()
+    assert result.isfinite().all() and test.grad.isfinite().all()
+    if subject.is_loss:
+        assert (test.grad[test != reference] != 0).all()
+
+
+@each_differentiable
+@pytest.mark.parametrize("shape", [(1, 3, 27, 30), (2, 1, 3, 27, 30)], ids=["images", "clips"])
+def test_gradcheck(subject, shape):
+    test, reference = textured_pair(*shape, dtype=torch.float64)
+    # Tight tolerances, since a loss's gradients are far below gradcheck's usual 1e-5.
+    options = {"fast_mode": True, "atol": 1e-12, "rtol": 1e-4, "eps": 1e-7}
+    assert torch.autograd.gradcheck(lambda x: subject.function(x, reference), test.requires_grad_(), **options)
+
+
+@each_differentiable
+def test_overshoot_has_a_gradient_back(subject):
+    reference = textured_pair(1, 3, 64, 64)[1]
+    test = reference.clone()
+    test[..., 20, 20], test[..., 40, 40] = 1.3, -0.2
+    result = subject.function(test.requires_grad_(), reference)
+    (worsening,) = torch.autograd.grad(-result if subject.higher_is_better else result, test)
+    assert worsening[..., 20, 20].sum() > 0 > worsening[..., 40, 40].sum()
+
+
+@each()
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16])
+def test_integers_are_scaled_by_their_type(subject, dtype):
+    white = torch.iinfo(dtype).max
+    test, reference = ((x * white).round() for x in textured_pair(1, 3, 64, 64))
+    expected = subject.function(test / white, reference / white)
+    torch.testing.assert_close(subject.function(test.to(dtype), reference.to(dtype)), expected, rtol=1e-4, atol=0)
+    assert subject.function(reference / white, reference.to(dtype)) == subject.identity
+
+
+@each()
+def test_bad_values_are_refused(subject):
+    test, reference = textured_pair(1, 3, 64, 64)
+    for pair, cause in [((test * 255, reference * 255), "255"), ((test * torch.nan, reference), "NaN")]:
+        with pytest.raises(InputError, match=cause):
+            subject.function(*pair)
+
+
+@each()
+def test_the_minimum_size_is_as_declared(subject):
+    side = subject.min_side
+    assert side <= 64 and subject.function(*textured_pair(1, 3, side, side)).isfinite().all()
+    with pytest.raises(InputError, match=f"minimum of {side}×{side}"):
+        subject.function(*textured_pair(1, 3, side - 1, 64))
+
+
+@each()
+@each_shape
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+def test_half_precision_is_worked_in_float32(subject, shape, half):
+    test, reference = textured_pair(*shape)
+    test = test.to(half).requires_grad_(subject.differentiable)
+    expected = subject.function(test.float(), reference)
+    with torch.autocast("cpu", dtype=half):
+        assert torch.equal(subject.function(test, reference), expected)
+    assert subject.function(test, reference.to(half)).dtype == torch.float32
+    assert subject.function(test, reference.double()).dtype == torch.float64
+
+
+@each()
+def test_it_adds_nothing_to_a_model_and_ignores_its_mode(subject):
+    test, reference = textured_pair(1, 3, 64, 64)
+    owner = torch.nn.ModuleDict({"judge": subject.kind()})
+    expected = owner.eval().judge(test, reference)
+    assert torch.equal(owner.train().half().judge(test, reference), expected)
+    assert not list(owner.parameters()) and not owner.state_dict()

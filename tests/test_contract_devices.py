@@ -1,0 +1,125 @@
+"""Devices and compilation. Fake CUDA tensors raise on mixed devices, and on any read of a value by the host."""
+
+import json
+from functools import partial
+
+import pytest
+import torch
+from samples import textured_pair
+from subjects import each, each_differentiable, each_metric, each_shape
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from xrqa_torch.functional import holoqa_features, quality_map, score_files
+from xrqa_torch.functional.files import open_pair
+from xrqa_torch.functional.scorers import BandScorer
+from xrqa_torch.models.holoqa import HoloQAModel
+from xrqa_torch.simulation import AngularSpectrum, FourierPropagation, quantise_phase
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+def test_fake_tensors_do_catch_both_faults():
+    with FakeTensorMode():
+        x = torch.empty(2, device="cuda")
+        with pytest.raises(RuntimeError, match="device"):
+            x + torch.empty(2)
+        with pytest.raises(RuntimeError, match="local_scalar_dense"):
+            float(x.sum())
+
+
+@each()
+@each_shape
+@pytest.mark.parametrize("display", ["quest_pro", "standard_hdr_pq"])
+def test_fake_cuda(subject, shape, display):
+    with FakeTensorMode():
+        x = torch.empty(shape, device="cuda")
+        gaze = torch.empty(2, 1, 2, device="cuda") if display == "quest_pro" else None
+        result = subject.function(x.half(), x, display=display, gaze=gaze, validate_args=False)
+    assert (result.device.type, result.shape) == ("cuda", (2,))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        partial(holoqa_features, validate_args=False),
+        partial(quality_map, validate_args=False),
+        partial(quality_map, metric="fovvideovdp", validate_args=False),
+        lambda x, y: AngularSpectrum(pupil=0.6, padded=True)(torch.complex(x, y)),
+        lambda x, y: FourierPropagation()(torch.complex(quantise_phase(x, 3), y)),
+    ],
+)
+def test_fake_cuda_beyond_the_scores(function):
+    with FakeTensorMode():
+        x = torch.empty(2, 3, 64, 64, device="cuda")
+        assert function(x, x).device.type == "cuda"
+
+
+@each_metric
+def test_a_metric_follows_to(subject):
+    metric = subject.kind(validate_args=False)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.empty(2, 3, 64, 64, device="cuda")
+        metric.to("cuda").update(x, x)
+        assert {state.device.type for state in [*metric.metric_state.values(), metric.compute()]} == {"cuda"}
+
+
+@each_differentiable
+def test_backward_stays_on_the_device(subject):
+    # Backward on fake CUDA tensors needs a driver, so the meta device stands in.
+    x = torch.empty(2, 3, 4, 64, 64, device="meta", requires_grad=True)
+    subject.function(x, x.detach(), gaze=(3, 4), validate_args=False).sum().backward()
+    assert x.grad.device.type == "meta"
+
+
+@each_differentiable
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_it_compiles_as_one_graph(subject):
+    test, reference = textured_pair(1, 3, 2, 28, 28)
+    function = subject.kind() if subject.is_loss else subject.function
+    results = []
+    for run in (function, torch.compile(function, fullgraph=True, backend="aot_eager")):
+        result = run(test.requires_grad_(), reference, gaze=torch.tensor([3.0, 4.0]))
+        results.append((result, *torch.autograd.grad(result.sum(), test)))
+    torch.testing.assert_close(*results)
+
+
+def test_files_through_the_modules_as_on_a_gpu(videos):
+    files = videos / "bad.mp4", videos / "ref.mp4"
+    with open_pair(*files, gaze=[(frame, 5) for frame in range(12)]) as pair:
+        scorers = BandScorer(HoloQAModel, pair.viewing), BandScorer(HoloQAModel, pair.viewing, fused=False)
+        for chunk in pair.chunks():
+            for scorer in scorers:
+                scorer.push(chunk)
+    assert scorers[1].finish().per_frame == pytest.approx(scorers[0].finish().per_frame, abs=0.02)
+
+
+def test_a_missing_gpu_is_named(xrqa, videos):
+    assert xrqa("score", videos / "bad.mp4", "--ref", videos / "ref.mp4", "--device", "cuda:99").refused(
+        "not available"
+    )
+
+
+@needs_gpu
+@each()
+@each_shape
+def test_a_gpu_equals_the_cpu_and_never_waits(subject, shape):
+    test, reference = textured_pair(*shape)
+    on_gpu = test.cuda().requires_grad_(subject.differentiable), reference.cuda()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        with torch.autocast("cuda"):
+            result = subject.function(*on_gpu, validate_args=False)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    expected = subject.function(test.requires_grad_(subject.differentiable), reference)
+    torch.testing.assert_close(result.cpu(), expected, rtol=1e-3, atol=0)
+    if subject.differentiable:
+        (ours,), (theirs,) = torch.autograd.grad(result.sum(), on_gpu[0]), torch.autograd.grad(expected.sum(), test)
+        assert (ours.cpu() - theirs).norm() < 0.01 * theirs.norm()
+
+
+@needs_gpu
+def test_the_command_line_on_a_gpu(xrqa, videos):
+    run = xrqa("score", videos / "bad.mp4", "--ref", videos / "ref.mp4", "--device", "cuda", "--json")
+    expected = score_files(videos / "bad.mp4", videos / "ref.mp4")[0].score
+    assert json.loads(run.out)[0]["score"] == pytest.approx(expected, abs=0.05)

@@ -1,0 +1,86 @@
+"""The pictures of `xrqa score`: where their files go, checked before any scoring starts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from xrqa_torch.cli.console import progress_bar, report, silenced_warnings
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import check_output
+
+if TYPE_CHECKING:
+    from xrqa_torch.functional.files import Result
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+class Pictures:
+    """`heatmap` is a file, or a folder for several; `options` are those of `open_pair`."""
+
+    def __init__(
+        self,
+        heatmap: Path | None,
+        plot: Path | None,
+        tests: Sequence[Path],
+        reference: Path,
+        metrics: Sequence[str],
+        options: dict[str, Any],
+    ) -> None:
+        self._plot, self._options = plot, options
+        self._heatmaps: dict[tuple[str, str], Path] = {}
+        if heatmap is None and plot is None:
+            return
+        from xrqa_torch.media.reading import open_clip
+        from xrqa_torch.media.writing import check_suffix
+
+        with silenced_warnings(), open_clip(reference) as clip:
+            is_video = clip.fps is not None
+        if heatmap is not None:
+            self._plan_heatmaps(heatmap, tests, metrics, is_video)
+        if plot is not None:
+            check_suffix(plot, _PLOT_SUFFIXES)
+            if not is_video:
+                raise InputError(f"--plot draws the score over time, and {reference} is a single image")
+        for output in filter(None, [plot, *self._heatmaps.values()]):
+            check_output(output, [*tests, reference])
+
+    def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], is_video: bool) -> None:
+        from xrqa_torch.functional.catalogue import find_metric
+        from xrqa_torch.functional.maps import mapping_model
+        from xrqa_torch.media.writing import IMAGE_SUFFIXES, VIDEO_SUFFIXES, check_suffix
+
+        mapped = [info.name for info in map(find_metric, metrics) if info.band_model]
+        if not mapped:
+            mapping_model(metrics[0])
+        suffixes = VIDEO_SUFFIXES if is_video else IMAGE_SUFFIXES
+        wanted = {(str(test), metric): f"{test.stem}_{metric}{suffixes[0]}" for test in tests for metric in mapped}
+        if target.is_dir() or not target.suffix:
+            if len(set(wanted.values())) < len(wanted):
+                raise InputError("two test files share a name, so their heat maps would too; score them one at a time")
+            self._heatmaps = {key: target / name for key, name in wanted.items()}
+        elif len(wanted) > 1:
+            raise InputError(f"{target}: there are {len(wanted)} heat maps to draw, so --heatmap must name a folder")
+        else:
+            check_suffix(target, suffixes)
+            self._heatmaps = dict.fromkeys(wanted, target)
+
+    def draw(self, results: Sequence["Result"]) -> None:
+        if self._plot and results:
+            from xrqa_torch.evaluation.timeline import write_timeline
+
+            with silenced_warnings():
+                write_timeline(self._plot, results)
+            report(f"wrote {self._plot}")
+        for result in results:
+            if path := self._heatmaps.get((result.test, result.metric)):
+                from xrqa_torch.evaluation.heatmap import write_heatmap
+                from xrqa_torch.functional.files import open_pair
+
+                # Scoring has given this pair's warnings already.
+                with (
+                    silenced_warnings(),
+                    open_pair(result.test, result.reference, **self._options) as pair,
+                    progress_bar(path.name) as progress,
+                ):
+                    write_heatmap(path, pair, result.metric, progress)
+                report(f"wrote {path}")

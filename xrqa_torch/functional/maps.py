@@ -1,0 +1,54 @@
+"""Where it looks wrong: a metric's score at every pixel."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.functional.catalogue import METRICS, find_metric
+from xrqa_torch.functional.files import Pair, Progress
+from xrqa_torch.functional.inputs import Gaze
+from xrqa_torch.functional.statistics import chunks, prepare
+from xrqa_torch.models.band_metric import BandMetric, ModuleStream
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
+
+
+def mapping_model(metric: str) -> type[BandMetric]:
+    if (model := find_metric(metric).band_model) is None:
+        choices = ", ".join(name for name, info in METRICS.items() if info.band_model)
+        raise InputError(f"{metric} has no map; these have: {choices}")
+    return model
+
+
+def quality_map(
+    preds: Tensor,
+    target: Tensor,
+    fps: float = 30,
+    display: DisplayLike = DEFAULT_DISPLAY,
+    foveated: bool | None = None,
+    gaze: Gaze = None,
+    *,
+    metric: str = "holoqa",
+    validate_args: bool = True,
+) -> Tensor:
+    """At each pixel, what the frame would score if it differed everywhere as it does there. Arguments as `holoqa`.
+
+    The result is [B, H, W] for images and [B, T, H, W] for videos, on the scale of `metric`: "holoqa" or "fovvideovdp".
+    It is differentiable. The score is not its mean, since the metrics pool before they compress.
+    """
+    model, inputs = prepare(mapping_model(metric), preds, target, fps, display, foveated, gaze, validate_args)
+    stream = ModuleStream(model)
+    maps = torch.cat([model.local_scores(stream.signals(*chunk)) for chunk in chunks(*inputs)], dim=1)
+    return maps if preds.ndim == 5 else maps[:, 0]
+
+
+@torch.no_grad()
+def frame_maps(pair: Pair, metric: str, progress: Progress | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each test frame [3, H, W] of two open files, with its map [H, W]."""
+    model = pair.viewing.build(mapping_model(metric))
+    stream = ModuleStream(model)
+    for chunk in pair.chunks(progress):
+        for test, reference, gaze in chunks(*chunk.tensors, chunk.gaze):
+            maps = model.local_scores(stream.signals(test, reference, gaze))
+            yield from zip(test[0].unbind(1), maps[0], strict=True)

@@ -1,0 +1,134 @@
+"""The perceptual loss."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.functional.inputs import Gaze, check_fps, check_gaze_matters, check_match, filter_rate, gaze_track
+from xrqa_torch.models.perceptual_error import MIN_SIDE, PerceptualError
+from xrqa_torch.tensor_checks import PREDS_RANGE, TARGET_RANGE, check_layout, check_min_side, check_values
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
+from xrqa_torch.vision.numerics import unit_floats, working_dtype
+
+_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "sum": torch.sum, "none": torch.clone}
+
+
+class _TargetSide(NamedTuple):
+    model: PerceptualError
+    encoded: Tensor
+    gaze: Tensor | None
+    band_weights: list[Tensor]
+
+
+def _same(a: Tensor | None, b: Tensor | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return a.device == b.device and a.dtype == b.dtype and torch.equal(a, b)
+
+
+class PerceptualLoss(nn.Module):
+    """How visible the difference from the target is, as a convex loss: 0 on identical input, and positive otherwise.
+
+    The target is a constant, and gets no gradient. While it stays the same, its side of the work is not done again.
+
+    Args:
+        display, foveated, gaze: As for `functional.holoqa`.
+        fps: The rate of clips. Images ignore it.
+        linear: Whether both inputs are linear light, with the display's white at 1 and no upper bound. Otherwise they
+            are display-encoded, 0 to 1.
+        reduction: "mean" or "sum" over the batch, or "none" for [B].
+        validate_args: Whether to look at values: for NaN, for the range, and to see if the target is the last one. That
+            waits for the device. Without it, `for_target` still saves the target's side.
+    """
+
+    def __init__(
+        self,
+        display: DisplayLike = DEFAULT_DISPLAY,
+        foveated: bool | None = None,
+        gaze: Gaze = None,
+        *,
+        fps: float = 30,
+        linear: bool = False,
+        reduction: Literal["mean", "sum", "none"] = "mean",
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__()
+        self.display, self.foveated, self.gaze = Display.load(display), foveated, gaze
+        check_gaze_matters(gaze, self.display, foveated)
+        check_fps(fps)
+        if reduction not in _REDUCTIONS:
+            raise unknown_name("reduction", reduction, _REDUCTIONS)
+        if linear and self.display.transfer == "linear":
+            raise InputError(
+                f"linear=True puts white at 1, but the display {self.display.name} takes cd/m²; leave it out"
+            )
+        self.fps, self.linear, self.reduction, self.validate_args = fps, linear, reduction, validate_args
+        self._last: tuple[Any, _TargetSide] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles leave the last target behind."""
+        return self.__dict__ | {"_last": None}
+
+    def forward(self, preds: Tensor, target: Tensor, weights: Tensor | None = None, gaze: Gaze = None) -> Tensor:
+        """The loss of images [B, C, H, W] or clips [B, C, T, H, W], with C = 1 or 3, and at least 4×4.
+
+        `weights` is non-negative, and is [H, W] or has the inputs' axes, each of their size or 1. It scales each
+        pixel's squared error, so one of weight 0 does not count at all. A `gaze` here replaces the constructor's.
+        """
+        check_match(preds, target)
+        side = self._target_side(target, gaze, working_dtype(preds, target), remember=self.validate_args)
+        return self._loss(side, target, preds, weights)
+
+    def for_target(self, target: Tensor, gaze: Gaze = None) -> Callable[..., Tensor]:
+        """A function of `(preds, weights=None)`, with the target's side worked out now."""
+        check_layout("target", target)
+        return partial(self._loss, self._target_side(target, gaze, working_dtype(target), remember=False), target)
+
+    def _checked_clip(self, name: str, x: Tensor, limits: tuple[float, float], dtype: torch.dtype) -> Tensor:
+        is_light = self.linear or self.display.transfer == "linear"
+        if self.validate_args:
+            check_values(name, x, None if is_light else limits)
+        return unit_floats(x if x.ndim == 5 else x[:, :, None], dtype)
+
+    def _target_side(self, target: Tensor, gaze: Gaze, dtype: torch.dtype, remember: bool) -> _TargetSide:
+        gaze = self.gaze if gaze is None else gaze
+        check_gaze_matters(gaze, self.display, self.foveated)
+        check_min_side(target.shape[-2], target.shape[-1], MIN_SIDE)
+        clip = self._checked_clip("target", target.detach(), TARGET_RANGE, dtype)
+        track = gaze_track(gaze, clip, self.validate_args)
+        rate = filter_rate(self.fps, is_still=clip.shape[2] == 1)
+        model = PerceptualError(self.display, rate, self.foveated, self.linear)
+        # Copies, since the caller may change either in place.
+        encoded, track = model.encode(clip).clone(), None if track is None else track.detach().clone()
+        if not remember or torch.compiler.is_compiling():
+            return _TargetSide(model, encoded, track, model.weigh(encoded, track))
+        # Tensors made in inference mode cannot serve a later backward pass.
+        settings = self.display, rate, self.foveated, self.linear, torch.is_inference_mode_enabled()
+        last = self._last
+        if last is None or last[0] != settings or not (_same(last[1].encoded, encoded) and _same(last[1].gaze, track)):
+            last = self._last = settings, _TargetSide(model, encoded, track, model.weigh(encoded, track))
+        return last[1]
+
+    def _loss(self, side: _TargetSide, target: Tensor, preds: Tensor, weights: Tensor | None = None) -> Tensor:
+        check_match(preds, target)
+        clip = self._checked_clip("preds", preds, PREDS_RANGE, working_dtype(preds, side.encoded))
+        error = side.model.encode(clip) - side.encoded
+        if weights is not None:
+            error = error * self._checked_weights(weights, preds).to(error.dtype).sqrt()
+        return _REDUCTIONS[self.reduction](side.model(error, side.band_weights))
+
+    def _checked_weights(self, weights: Tensor, preds: Tensor) -> Tensor:
+        """Weights that broadcast to [B, C, T, H, W]."""
+        if not isinstance(weights, Tensor) or weights.device != preds.device:
+            raise InputError(f"weights must be a tensor on {preds.device}")
+        sizes = zip(reversed(weights.shape), reversed(preds.shape), strict=False)
+        if weights.ndim not in (2, preds.ndim) or any(ours not in (1, theirs) for ours, theirs in sizes):
+            shapes = f"{list(preds.shape[-2:])} or {[preds.shape[0], 1, *preds.shape[2:]]}"
+            raise InputError(f"weights must have a shape such as {shapes}, not {list(weights.shape)}")
+        if self.validate_args and not torch.compiler.is_compiling() and not ((weights >= 0) & weights.isfinite()).all():
+            raise InputError("weights must be finite, and not negative")
+        return weights.detach()[:, :, None] if weights.ndim == 4 else weights.detach()

@@ -1,0 +1,103 @@
+"""A convex perceptual error: squared bands of the display-encoded difference, weighted by how visible they are.
+
+    error = Σ over bands and channels of mean(weight · band(preds − target)²) + 0.01 · MSE
+    weight = share of the band · gain² / √(1 + masking by the target),   levelling off at 1
+    gain = contrast per unit of pixel value · CSF
+
+The weights depend on the target alone. That makes the error a positive definite quadratic form, with one minimum and a
+gradient in step with the difference. The metrics' own maps make poor losses, because their gradients are heavy-tailed.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.vision import HVSSimulator, Photometry
+from xrqa_torch.vision.display import Display
+from xrqa_torch.vision.hvs import DARKEST_ADAPTATION
+from xrqa_torch.vision.masking import MASKING_GAIN
+from xrqa_torch.vision.numerics import mix_channels
+from xrqa_torch.vision.photometry import linear_to_pq, linear_to_srgb, luminance
+from xrqa_torch.vision.pyramid import band_frequency, expand, reduce, visible_bands
+from xrqa_torch.vision.temporal import FAST_WEIGHT
+
+MIN_SIDE = 4
+
+# Chosen by optimising holograms and splats of Kodak 17, 20 and 23 and of the demo's figure; none is benchmarked.
+_MSE_SHARE = 0.01
+_MASKING_SHARE = 0.25
+_HIGHEST_WEIGHT = 1.0
+_LEAST_BAND_SHARE = 1 / 256
+# Red-green and yellow-blue differences, and their sensitivity beside luminance, which halves at this frequency.
+_OPPONENTS = (((1.0, -1.0, 0.0), 0.5), ((0.5, 0.5, -1.0), 0.15))
+_CHROMA_CORNER_CPD = 2.0
+
+# Brings the error to the order of the MSE, so that it mixes with other losses.
+_UNIT = 1e-6
+_SLOPE_STEP = 0.01
+
+
+def _band_share(band: int) -> float:
+    """A band counts by its number of samples: at equal shares, the coarse ones drive an optimiser into poor minima.
+
+    The floor keeps the pull on mean level and on flicker of large areas.
+    """
+    return max(4.0**-band, _LEAST_BAND_SHARE)
+
+
+class PerceptualError(nn.Module):
+    """`encode` both sides, `weigh` the target, and call it on the difference. `linear` input has its white at 1."""
+
+    def __init__(self, display: Display, fps: float | None, foveated: bool | None, linear: bool) -> None:
+        super().__init__()
+        self.linear, self.display = linear, display
+        self.hvs = HVSSimulator(display, fps, foveated)
+        self.photometry = Photometry(display if display.transfer != "linear" else Display.load(display, transfer="pq"))
+
+    def encode(self, x: Tensor) -> Tensor:
+        """To values in which equal steps look about equal: sRGB on an sRGB display, and otherwise PQ."""
+        if self.display.transfer == "linear":
+            return linear_to_pq(x)
+        if not self.linear:
+            return x
+        return linear_to_srgb(x) if self.display.transfer == "srgb" else linear_to_pq(x * self.display.peak)
+
+    def _squared_gain(self, band: int, mean: Tensor, frame_size: tuple[int, int], gaze: Tensor | None) -> Tensor:
+        """[B, channels, T, h, w] squared response per unit of pixel value, around the values `mean` [B, T, h, w]."""
+        below, above = (self.photometry(mean.clamp(0, 1) + step) for step in (-_SLOPE_STEP, _SLOPE_STEP))
+        adaptation = below.lerp(above, 0.5).clamp(min=DARKEST_ADAPTATION)
+        contrast = (above - below) / (2 * _SLOPE_STEP * adaptation)
+        return (self.hvs.sensitivity(band, adaptation, frame_size, gaze) * contrast[:, None]).square()
+
+    def weigh(self, target: Tensor, gaze: Tensor | None) -> list[Tensor]:
+        """An encoded target [B, C, T, H, W] to weights [B, channels, T, h, w] for each band, and last for the base."""
+        size = target.shape[-2], target.shape[-1]
+        levels = self.hvs.pyramid(luminance(target), visible_bands(self.display.ppd, *size))
+        weights = []
+        for index, (band, _, coarser) in enumerate(levels):
+            # Weights vary slowly, so they are made at the next level's size, for a quarter of the work.
+            gain = self._squared_gain(index, coarser, size, gaze)
+            masking = (_MASKING_SHARE * MASKING_GAIN) ** 2 * gain[:, :1] * reduce(band.square())[:, None]
+            weights.append(expand(gain * (1 + masking).rsqrt(), band.shape[-2], band.shape[-1]))
+        weights.append(self._squared_gain(len(levels), levels[-1].coarser, size, gaze))
+        shared = (weight * (_UNIT * _band_share(index)) for index, weight in enumerate(weights))
+        # Unbounded, the weights of dark and flat areas would buy their accuracy with gross errors elsewhere.
+        return [weight / (1 + weight / _HIGHEST_WEIGHT) for weight in shared]
+
+    def _squared_bands(self, x: Tensor, bands: int) -> list[Tensor]:
+        levels = self.hvs.pyramid(x, bands)
+        return [level.band.square() for level in levels] + [levels[-1].coarser.square()]
+
+    def forward(self, error: Tensor, weights: list[Tensor]) -> Tensor:
+        """The encoded difference [B, C, T, H, W] to [B]."""
+        bands, luma = len(weights) - 1, luminance(error)
+        # The frames themselves stand in for the slow channel, whose lag would leave the last one out.
+        steady = self._squared_bands(luma, bands)
+        for opponent, sensitivity in _OPPONENTS if error.shape[1] == 3 else ():
+            for index, squares in enumerate(self._squared_bands(mix_channels(error, opponent), bands)):
+                relative = sensitivity / (1 + self.display.ppd * band_frequency(index) / _CHROMA_CORNER_CPD)
+                steady[index] = steady[index].add(squares, alpha=relative**2)
+        terms = [(weight[:, 0] * squares).mean((1, 2, 3)) for weight, squares in zip(weights, steady, strict=True)]
+        if self.hvs.temporal.memory:
+            changing = zip(weights, self._squared_bands(self.hvs.temporal(luma)[:, 1], bands), strict=True)
+            terms += [FAST_WEIGHT * (weight[:, 1] * squares).mean((1, 2, 3)) for weight, squares in changing]
+        return torch.stack(terms).sum(0) + _MSE_SHARE * error.square().mean((1, 2, 3, 4))

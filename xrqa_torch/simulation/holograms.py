@@ -1,0 +1,110 @@
+"""Making phase-only holograms, and seeing what they show. Images are sRGB [B, C, H, W] in 0..1; phases are radians."""
+
+import math
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.simulation.optics import AngularSpectrum, FourierPropagation, quantise_phase
+from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_values
+from xrqa_torch.vision.numerics import unit_floats, working_dtype
+from xrqa_torch.vision.photometry import linear_to_srgb, srgb_to_linear
+
+Propagation = AngularSpectrum | FourierPropagation
+Loss = Callable[[Tensor, Tensor], Tensor]
+Progress = Callable[[int, int], None]
+
+
+def _image(target: Tensor) -> Tensor:
+    check_layout("target", target)
+    if target.ndim != 4:
+        raise InputError(f"the target must be [B, C, H, W], not {list(target.shape)}")
+    return unit_floats(target.detach(), working_dtype(target))
+
+
+def _start(target: Tensor, propagation: Propagation, steps: int, seed: int) -> Tensor:
+    """Random phase. A lens needs the light scattered; in free space a flatter start keeps it in the pupil."""
+    if steps < 1:
+        raise InputError(f"there must be at least one step, not {steps}")
+    check_values("target", target, TARGET_RANGE)
+    spread = 2 * math.pi if isinstance(propagation, FourierPropagation) else 1.0
+    # One pattern for the whole batch, so that an image's hologram does not depend on its neighbours.
+    noise = torch.rand(target.shape[1:], generator=torch.Generator().manual_seed(seed), device="cpu")
+    return (spread * (noise - 0.5)).to(target).expand_as(target).clone()
+
+
+def _field(phase: Tensor) -> Tensor:
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def _finish(phase: Tensor, bits: int | None) -> Tensor:
+    phase = phase.detach()
+    if bits is None:
+        return phase % (2 * math.pi)
+    step = 2 * math.pi / 2**bits
+    return (quantise_phase(phase, bits) / step).round() % 2**bits * step
+
+
+def reconstruct(phase: Tensor, propagation: Propagation, target: Tensor) -> Tensor:
+    """The image that a phase pattern shows, with each laser set to give the target's mean light. It may exceed 1."""
+    field = propagation(_field(phase))
+    intensity = field.real.square() + field.imag.square()
+    power = srgb_to_linear(_image(target)).mean((-2, -1), keepdim=True)
+    return linear_to_srgb(intensity * (power / intensity.mean((-2, -1), keepdim=True).clamp(min=1e-12)))
+
+
+@torch.no_grad()
+def gerchberg_saxton(
+    target: Tensor,
+    propagation: Propagation,
+    steps: int = 50,
+    *,
+    bits: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Tensor:
+    """The phase, 0 to 2π, from going back and forth between the planes and imposing each one's amplitude."""
+    target = _image(target)
+    amplitude = srgb_to_linear(target).clamp(min=0).sqrt()
+    phase = _start(target, propagation, steps, seed)
+    for step in range(steps):
+        phase = propagation(amplitude * _field(propagation(_field(phase)).angle()), backwards=True).angle()
+        if progress:
+            progress(step + 1, steps)
+    return _finish(phase, bits)
+
+
+@torch.enable_grad()
+def optimise_hologram(
+    target: Tensor,
+    propagation: Propagation,
+    loss: Loss = F.mse_loss,
+    steps: int = 250,
+    *,
+    step_size: float = 0.2,
+    bits: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Tensor:
+    """The phase, 0 to 2π, that minimises `loss(reconstruction, target)`, in the manner of NOVO-CGH.
+
+    Adam starts at `step_size` radians, and slows to zero along a cosine. With `bits`, the loss sees quantised phase.
+    """
+    if not 0 < step_size < math.inf:
+        raise InputError(f"the step size must be positive, not {step_size}")
+    target = _image(target)
+    phase = _start(target, propagation, steps, seed).requires_grad_()
+    # The gradients of a mean over many pixels are far below Adam's usual epsilon.
+    optimiser = torch.optim.Adam([phase], lr=step_size, eps=1e-20)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for step in range(steps):
+        shown = phase if bits is None else quantise_phase(phase, bits)
+        (phase.grad,) = torch.autograd.grad(loss(reconstruct(shown, propagation, target), target), phase)
+        optimiser.step()
+        schedule.step()
+        if progress:
+            progress(step + 1, steps)
+    return _finish(phase, bits)

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import spearmanr
-from sklearn.model_selection import GroupShuffleSplit
 
+from xrqa_torch.evaluation import content_splits
 from xrqa_torch.functional.statistics import measure
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.tables import Table, read_table
@@ -47,7 +47,7 @@ def fit(statistics: Statistics, dmos: np.ndarray, rows: np.ndarray) -> np.ndarra
 def held_out_srcc(statistics: Statistics, dmos: np.ndarray, contents: list[str], splits: int) -> list[float]:
     return [
         -spearmanr(predict(fit(statistics, dmos, train), statistics, test), dmos[test]).statistic
-        for train, test in GroupShuffleSplit(splits, test_size=0.2, random_state=0).split(dmos, groups=contents)
+        for train, test in content_splits(contents, splits)
     ]
 
 

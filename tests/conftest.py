@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from safetensors.torch import save_file
+from torchvision import models
 
 from xrqa_torch.cli import main
 from xrqa_torch.media.writing import write_video
 from xrqa_torch.simulation.puppet import puppet_frames
 
+# No test may reach for a hub.
+os.environ["HF_HUB_OFFLINE"] = "1"
 DATA = Path(os.environ.get("XRQA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -59,3 +63,31 @@ def xrqa(capfd):
         return Run(stop.value.code or 0, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def seeded_weights(tmp_path_factory):
+    """A weights folder with random AlexNet and VGG-16 trunks in torchvision's layout."""
+    folder = tmp_path_factory.mktemp("weights")
+    torch.manual_seed(0)
+    trunks = {"alexnet": models.alexnet().features, "vgg16": models.vgg.make_layers(models.vgg.cfgs["D"])}
+    for name, trunk in trunks.items():
+        for layer in trunk:
+            if isinstance(layer, torch.nn.Conv2d):
+                torch.nn.init.kaiming_normal_(layer.weight)
+        save_file(trunk.state_dict(prefix="features."), folder / f"{name}.safetensors")
+    return folder
+
+
+@pytest.fixture
+def weights(seeded_weights, monkeypatch):
+    monkeypatch.setenv("XRQA_WEIGHTS", str(seeded_weights))
+    return seeded_weights
+
+
+@pytest.fixture
+def no_weights(tmp_path, monkeypatch):
+    monkeypatch.setenv("XRQA_WEIGHTS", str(tmp_path / "weights"))
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    (tmp_path / "weights").mkdir()
+    return tmp_path / "weights"

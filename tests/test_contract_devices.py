@@ -10,6 +10,7 @@ from subjects import each, each_differentiable, each_metric, each_shape
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from xrqa_torch.functional import holoqa_features, quality_map, score_files
+from xrqa_torch.functional.conditions import Conditions
 from xrqa_torch.functional.files import open_pair
 from xrqa_torch.functional.scorers import BandScorer
 from xrqa_torch.models.holoqa import HoloQAModel
@@ -85,7 +86,7 @@ def test_it_compiles_as_one_graph(subject):
 
 def test_files_through_the_modules_as_on_a_gpu(videos):
     files = videos / "bad.mp4", videos / "ref.mp4"
-    with open_pair(*files, gaze=[(frame, 5) for frame in range(12)]) as pair:
+    with open_pair(*files, Conditions.resolve(gaze=[(frame, 5) for frame in range(12)])) as pair:
         scorers = BandScorer(HoloQAModel, pair.viewing), BandScorer(HoloQAModel, pair.viewing, fused=False)
         for chunk in pair.chunks():
             for scorer in scorers:

@@ -81,13 +81,17 @@ def test_iterating_approaches_the_target(portrait, optics, method):
     assert late < early / 4 and -10 * late.log10() > 20
 
 
-def test_each_loss_steers_a_coarse_hologram_its_own_way(portrait):
+def test_each_loss_steers_a_hologram_its_own_way(portrait):
     optics, losses = AngularSpectrum(distance=0.008, pupil=0.6), (F.mse_loss, PerceptualLoss("standard_fhd"))
-    phases = [optimise_hologram(portrait, optics, loss, bits=3) for loss in losses]
+    phases = [optimise_hologram(portrait, optics, loss) for loss in losses]
     plain, perceptual = (reconstruct(phase, optics, portrait) for phase in phases)
     assert losses[0](plain, portrait) < losses[0](perceptual, portrait)
     assert losses[1](perceptual, portrait) < losses[1](plain, portrait)
-    assert (phases[1] / (math.pi / 4)).unique().tolist() == pytest.approx(range(8))
+
+
+def test_a_coarse_phase_takes_only_the_modulators_levels(portrait):
+    phase = optimise_hologram(portrait, FourierPropagation(), steps=3, bits=3)
+    assert (phase / (math.pi / 4)).unique().tolist() == pytest.approx(range(8))
 
 
 def test_bad_arguments(portrait):

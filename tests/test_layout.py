@@ -2,9 +2,10 @@ import ast
 from pathlib import Path
 
 import xrqa_torch
+from xrqa_torch import evaluation
 
 ROWS = [
-    {"errors"},
+    {"errors", "lazy"},
     {"files", "tensor_checks"},
     {"vision"},
     {"media"},
@@ -33,4 +34,5 @@ def test_imports_point_one_way():
 
 
 def test_every_public_name_loads():
-    assert all(getattr(xrqa_torch, name).__name__ == name for name in xrqa_torch.__all__)
+    for package in (xrqa_torch, evaluation):
+        assert all(getattr(package, name).__name__ == name and name in dir(package) for name in package.__all__)

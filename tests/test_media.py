@@ -151,6 +151,7 @@ def test_transparency_is_laid_over_black(tmp_path):
         assert read_image(tmp_path / "glass.png")[:, 0, 0].tolist() == pytest.approx([0.4, 0.08, 0])
 
 
+@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 @pytest.mark.parametrize("side", [12_000, 100_000])
 def test_huge_images_are_refused_from_the_header(tmp_path, picture, side):
     picture.save(tmp_path / "huge.png")

@@ -1,11 +1,16 @@
 """Opening what users saved, and writing without leaving half a file."""
 
 import codecs
+import hashlib
+import json
+import math
 import os
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from xrqa_torch.errors import InputError, warn
 
@@ -76,3 +81,31 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_output(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def _finite(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_finite(value), indent=2, allow_nan=False)
+
+
+@lru_cache(maxsize=4096)
+def _digest(file: Path, stamp: tuple[int, ...]) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
+
+
+def content_hash(path: PathLike) -> str:
+    """SHA-256 of a file. A process reads it again only once it has been touched."""
+    file = existing_file(path)
+    status = file.stat()
+    return _digest(file.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))

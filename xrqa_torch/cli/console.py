@@ -1,12 +1,10 @@
 """What the commands print: results on standard output; progress, warnings and errors on standard error."""
 
-import json
-import math
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -14,6 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from xrqa_torch.errors import InputWarning
+
+_MOST_WARNINGS = 20
 
 
 def printable(text: object) -> str:
@@ -38,10 +38,12 @@ def reported_warnings(seen: set[str] | None = None) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         yield
-    for message in (str(warning.message) for warning in caught):
-        if message not in seen:
-            seen.add(message)
-            report(f"warning: {message}")
+    new = [message for message in dict.fromkeys(str(warning.message) for warning in caught) if message not in seen]
+    seen.update(new)
+    for message in new[:_MOST_WARNINGS]:
+        report(f"warning: {message}")
+    if len(new) > _MOST_WARNINGS:
+        report(f"warning: and {len(new) - _MOST_WARNINGS} more")
 
 
 def silenced_warnings() -> warnings.catch_warnings:
@@ -49,8 +51,8 @@ def silenced_warnings() -> warnings.catch_warnings:
 
 
 @contextmanager
-def progress_bar(label: object) -> Iterator[Callable[[int, int | None], None]]:
-    """A function of (done, total) that moves a bar, which is drawn on a terminal only."""
+def progress_bar(label: object, log_every: float | None = None) -> Iterator[Callable[[int, int | None], None]]:
+    """A function of (done, total) that moves a bar, on a terminal. Elsewhere it prints every `log_every` seconds."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
     console = Console(stderr=True)
@@ -59,7 +61,16 @@ def progress_bar(label: object) -> Iterator[Callable[[int, int | None], None]]:
         *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
     ) as bar:
         task = bar.add_task(printable(label), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total and max(done, total))
+        logged = time.monotonic()
+
+        def advance(done: int, total: int | None) -> None:
+            nonlocal logged
+            bar.update(task, completed=done, total=total and max(done, total))
+            if log_every and not console.is_terminal and time.monotonic() > logged + log_every:
+                logged = time.monotonic()
+                report(f"{label}: {done} of {total}")
+
+        yield advance
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
@@ -71,16 +82,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_co
         table.add_row(*(Text(printable(cell)) for cell in row))
     # In a pipe or a file, a row stays on one line.
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def json_text(value: Any) -> str:
-    """Strict JSON, in which a number that is not finite is null."""
-    return json.dumps(_finite(value), indent=2, allow_nan=False)

@@ -15,7 +15,7 @@ _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 class Pictures:
-    """`heatmap` is a file, or a folder for several; `options` are those of `open_pair`."""
+    """`heatmap` is a file, or a folder for several; `options` are those of `score_files`."""
 
     def __init__(
         self,
@@ -45,13 +45,13 @@ class Pictures:
             check_output(output, [*tests, reference])
 
     def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], is_video: bool) -> None:
-        from xrqa_torch.functional.catalogue import find_metric
+        from xrqa_torch.functional.catalogue import find_metrics
         from xrqa_torch.functional.maps import mapping_model
         from xrqa_torch.media.writing import IMAGE_SUFFIXES, VIDEO_SUFFIXES, check_suffix
 
-        mapped = [info.name for info in map(find_metric, metrics) if info.band_model]
+        mapped = [info.name for info in find_metrics(metrics) if info.band_model]
         if not mapped:
-            mapping_model(metrics[0])
+            mapping_model(find_metrics(metrics)[0].name)
         suffixes = VIDEO_SUFFIXES if is_video else IMAGE_SUFFIXES
         wanted = {(str(test), metric): f"{test.stem}_{metric}{suffixes[0]}" for test in tests for metric in mapped}
         if target.is_dir() or not target.suffix:
@@ -74,12 +74,13 @@ class Pictures:
         for result in results:
             if path := self._heatmaps.get((result.test, result.metric)):
                 from xrqa_torch.evaluation.heatmap import write_heatmap
+                from xrqa_torch.functional.conditions import Conditions
                 from xrqa_torch.functional.files import open_pair
 
                 # Scoring has given this pair's warnings already.
                 with (
                     silenced_warnings(),
-                    open_pair(result.test, result.reference, **self._options) as pair,
+                    open_pair(result.test, result.reference, Conditions.resolve(**self._options)) as pair,
                     progress_bar(path.name) as progress,
                 ):
                     write_heatmap(path, pair, result.metric, progress)

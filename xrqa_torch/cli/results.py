@@ -5,8 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xrqa_torch.cli.console import json_text, print_table, printable, progress_bar, report_error, reported_warnings
+from xrqa_torch.cli.console import print_table, printable, progress_bar, report_error, reported_warnings
 from xrqa_torch.errors import InputError
+from xrqa_torch.files import json_text
 
 if TYPE_CHECKING:
     from xrqa_torch.functional.files import Result
@@ -35,7 +36,8 @@ def settings_line(result: "Result") -> str:
     from xrqa_torch.functional.catalogue import find_metric
 
     settings = result.settings
-    parts = [f"{result.metric}: {find_metric(result.metric).scale}"]
+    info = find_metric(result.metric)
+    parts = [f"{info.name}: {info.span}, {info.direction}", *filter(None, [settings.get("library")])]
     if display := settings.get("display"):
         gaze = f"gaze {settings['gaze']}" if settings["foveated"] else "not foveated"
         parts.append(f"{display['name']} ({display['ppd']:.1f} ppd, {display['peak']:g} cd/m², {gaze})")

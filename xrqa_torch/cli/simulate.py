@@ -45,7 +45,7 @@ def hologram(
 
     from xrqa_torch import PerceptualLoss, simulation
     from xrqa_torch.functional import holoqa
-    from xrqa_torch.functional.files import find_device
+    from xrqa_torch.functional.conditions import find_device
     from xrqa_torch.media.reading import read_image
     from xrqa_torch.media.writing import write_image
     from xrqa_torch.vision import Display

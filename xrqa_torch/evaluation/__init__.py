@@ -1,1 +1,52 @@
-"""Pictures of what a metric found."""
+"""Judging metrics against people: scoring data sets, agreement, fitting, and opinion scores."""
+
+from typing import TYPE_CHECKING
+
+from xrqa_torch.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from xrqa_torch.evaluation.correlations import agreement
+    from xrqa_torch.evaluation.dataset import score_manifest
+    from xrqa_torch.evaluation.exports import save_study
+    from xrqa_torch.evaluation.protocol import compare, content_splits, cross_validate
+    from xrqa_torch.evaluation.ratings import mean_opinion, screen_bt500, subject_model, z_scores
+    from xrqa_torch.evaluation.roc import roc_analysis
+    from xrqa_torch.evaluation.study import evaluate
+    from xrqa_torch.evaluation.svr import fit_regressor
+    from xrqa_torch.evaluation.weighted_rank import pwrc
+    from xrqa_torch.models.regressor import Regressor
+
+__all__ = [
+    "Regressor",
+    "agreement",
+    "compare",
+    "content_splits",
+    "cross_validate",
+    "evaluate",
+    "fit_regressor",
+    "mean_opinion",
+    "pwrc",
+    "roc_analysis",
+    "save_study",
+    "score_manifest",
+    "screen_bt500",
+    "subject_model",
+    "z_scores",
+]
+
+# Scoring should not wait for SciPy and scikit-learn.
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "evaluation.correlations": ["agreement"],
+        "evaluation.dataset": ["score_manifest"],
+        "evaluation.exports": ["save_study"],
+        "evaluation.protocol": ["compare", "content_splits", "cross_validate"],
+        "evaluation.ratings": ["mean_opinion", "screen_bt500", "subject_model", "z_scores"],
+        "evaluation.roc": ["roc_analysis"],
+        "evaluation.study": ["evaluate"],
+        "evaluation.svr": ["fit_regressor"],
+        "evaluation.weighted_rank": ["pwrc"],
+        "models.regressor": ["Regressor"],
+    },
+)

@@ -30,7 +30,7 @@ def timeline(results: Sequence[Result]) -> Figure:
             labels.append(
                 f"{plain_label(Path(result.test).name if short_names else result.test)} ({result.score:#.4g})"
             )
-        panel.set_ylabel(f"{metric} ({'higher' if find_metric(metric).higher_is_better else 'lower'} is better)")
+        panel.set_ylabel(f"{metric} ({find_metric(metric).direction})")
         panel.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         panel.grid(alpha=0.3)
         panel.margins(x=0)

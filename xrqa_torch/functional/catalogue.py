@@ -1,39 +1,22 @@
 """The metrics by name, with their direction and range as data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 
-from xrqa_torch.errors import unknown_name
-from xrqa_torch.functional.scorers import BandScorer, Scorer, Viewing
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.functional.image_baselines import IMAGE_BASELINES
+from xrqa_torch.functional.metric_info import MetricInfo
+from xrqa_torch.functional.scorers import BandScorer
+from xrqa_torch.functional.vmaf import VMAF
 from xrqa_torch.models.band_metric import BandMetric
 from xrqa_torch.models.fovvideovdp import FovVideoVDPModel
 from xrqa_torch.models.holoqa import HoloQAModel
 
 
-@dataclass(frozen=True)
-class MetricInfo:
-    """`lowest` and `highest` bound the score, and are None where it has no bound. A `band_model` draws maps."""
-
-    name: str
-    summary: str
-    higher_is_better: bool
-    lowest: float | None
-    highest: float | None
-    min_side: int
-    scorer: Callable[[Viewing], Scorer]
-    band_model: type[BandMetric] | None = None
-
-    @property
-    def scale(self) -> str:
-        """Such as "0 to 100, higher is better"."""
-        low = "-inf" if self.lowest is None else f"{self.lowest:g}"
-        high = "inf" if self.highest is None else f"{self.highest:g}"
-        return f"{low} to {high}, {'higher' if self.higher_is_better else 'lower'} is better"
-
-
 def _band_metric(name: str, summary: str, lowest: float | None, highest: float, model: type[BandMetric]) -> MetricInfo:
-    return MetricInfo(name, summary, True, lowest, highest, model.min_side, partial(BandScorer, model), model)
+    return MetricInfo(
+        name, summary, True, lowest, highest, model.min_side, partial(BandScorer, model), model.source, model
+    )
 
 
 METRICS = {
@@ -41,12 +24,35 @@ METRICS = {
     for info in (
         _band_metric("holoqa", "HoloQA with the default head", 0, 100, HoloQAModel),
         _band_metric("fovvideovdp", "FovVideoVDP, in JOD", None, 10, FovVideoVDPModel),
+        *IMAGE_BASELINES,
+        VMAF,
     )
 }
 
 
+def _bare(name: str) -> str:
+    return name.strip().lower().replace("-", "").replace("_", "")
+
+
+def known_metric(name: str) -> MetricInfo | None:
+    """In any letter case, with or without hyphens: "MS-SSIM" is `ms_ssim`."""
+    return next((info for info in METRICS.values() if _bare(info.name) == _bare(name)), None)
+
+
 def find_metric(name: str) -> MetricInfo:
-    key = name.strip().lower().replace("-", "_")
-    if key not in METRICS:
+    if (info := known_metric(name)) is None:
         raise unknown_name("metric", name, METRICS)
-    return METRICS[key]
+    return info
+
+
+def find_metrics(names: str | Sequence[str]) -> list[MetricInfo]:
+    """Each name may be a list with commas, or "all". A metric that is named twice is given once."""
+    parts = [part for name in ([names] if isinstance(names, str) else names) for part in name.split(",")]
+    if not parts:
+        raise InputError("no metric was named")
+    return list(dict.fromkeys(map(find_metric, METRICS if "all" in map(_bare, parts) else parts)))
+
+
+def list_metrics() -> list[MetricInfo]:
+    """Every metric, with its `name`, `summary`, `higher_is_better`, `lowest`, `highest` and `min_side`."""
+    return list(METRICS.values())

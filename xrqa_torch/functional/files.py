@@ -1,24 +1,23 @@
 """Scoring a test file against its reference, in one streamed pass."""
 
-import os
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.catalogue import find_metric
-from xrqa_torch.functional.inputs import Gaze, check_gaze_matters, gaze_for, gaze_track
-from xrqa_torch.functional.scorers import Chunk, Viewing
-from xrqa_torch.media.clip import Assumptions, Clip
+from xrqa_torch.functional.catalogue import find_metrics
+from xrqa_torch.functional.conditions import Conditions
+from xrqa_torch.functional.inputs import Gaze, gaze_for
+from xrqa_torch.functional.metric_info import MetricInfo
+from xrqa_torch.functional.scorers import Chunk, Outcome, Scorer, Viewing
+from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.reading import check_pair, open_clip, paired_chunks
-from xrqa_torch.media.tables import read_table
 from xrqa_torch.tensor_checks import check_min_side
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
 
@@ -40,31 +39,6 @@ class Result:
     per_frame: list[float]
     features: dict[str, float]
     settings: dict[str, Any]
-
-
-def find_device(name: str | torch.device) -> torch.device:
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        raise InputError(f"unknown device {name!r}; choose from: cpu, cuda, cuda:N") from None
-    if device.type not in ("cpu", "cuda"):
-        raise InputError(f"the device {name!r} is not supported; choose from: cpu, cuda, cuda:N")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"the device {name!r} is not available: PyTorch finds {torch.cuda.device_count()} CUDA devices"
-        )
-    return device
-
-
-def read_gaze(gaze: Gaze | PathLike) -> Tensor | None:
-    """[1, T or 1, 2], from points, or from a table with the columns x and y and one row for each frame."""
-    if gaze is None:
-        return None
-    if isinstance(gaze, str | os.PathLike):
-        table = read_table(gaze)
-        gaze = torch.from_numpy(np.stack([table.numbers(axis, complete=True) for axis in "xy"], axis=1))
-    frames = len(gaze) if np.ndim(gaze) == 2 else 1
-    return gaze_track(gaze, torch.empty(1, 0, frames, 0, 0), validate_args=True)
 
 
 def _check_transfer(clip: Clip, display: Display) -> None:
@@ -91,11 +65,11 @@ class Pair:
     test: Clip
     reference: Clip
     viewing: Viewing
-    gaze: Tensor | None
+    conditions: Conditions
 
     def chunks(self, progress: Progress | None = None) -> Iterator[Chunk]:
-        points = 1 if self.gaze is None else self.gaze.shape[1]
-        track = None if self.gaze is None else self.gaze.to(self.viewing.device)
+        track = None if self.conditions.gaze is None else self.conditions.gaze.to(self.viewing.device)
+        points = 1 if track is None else track.shape[1]
         done = 0
         with closing(paired_chunks(self.test, self.reference, _CHUNK_FRAMES)) as decoded:
             for test, reference in decoded:
@@ -111,39 +85,56 @@ class Pair:
             raise InputError(f"{self.test.path}: has {done} frames, but the gaze has {points} points")
 
     def settings(self) -> dict[str, Any]:
-        points = [] if self.gaze is None else self.gaze[0].tolist()
         return {
             "format_version": RESULT_VERSION,
             "xrqa_version": __version__,
             "size": [self.viewing.width, self.viewing.height],
             "fps": self.viewing.fps,
-            "gaze": "centre" if not points else points[0] if len(points) == 1 else "per frame",
-            "device": str(self.viewing.device),
             "test": self.test.details,
             "reference": self.reference.details,
         }
 
 
 @contextmanager
-def open_pair(
-    test: PathLike,
-    reference: PathLike,
-    display: DisplayLike = DEFAULT_DISPLAY,
-    foveated: bool | None = None,
-    gaze: Gaze | PathLike = None,
-    device: str | torch.device = "cpu",
-    assume_matrix: str | None = None,
-    assume_range: str | None = None,
-) -> Iterator[Pair]:
-    display, device, track = Display.load(display), find_device(device), read_gaze(gaze)
-    check_gaze_matters(track, display, foveated)
-    assume = Assumptions(assume_matrix, assume_range)
-    with open_clip(reference, assume) as reference_clip, open_clip(test, assume) as test_clip:
-        check_pair(test_clip, reference_clip)
-        for clip in (reference_clip, test_clip):
-            _check_transfer(clip, display)
-        viewing = Viewing(clip.height, clip.width, reference_clip.fps, display, foveated, device)
-        yield Pair(test_clip, reference_clip, viewing, track)
+def open_pair(test: PathLike, reference: PathLike, conditions: Conditions) -> Iterator[Pair]:
+    with open_clip(reference, conditions.assume) as theirs, open_clip(test, conditions.assume) as ours:
+        check_pair(ours, theirs)
+        for clip in (theirs, ours):
+            _check_transfer(clip, conditions.display)
+        viewing = Viewing(
+            ours.height, ours.width, theirs.fps, conditions.display, conditions.foveated, conditions.device
+        )
+        yield Pair(ours, theirs, viewing, conditions)
+
+
+def _size_problem(pair: Pair, info: MetricInfo) -> InputError | None:
+    try:
+        check_min_side(pair.viewing.height, pair.viewing.width, info.min_side)
+    except InputError as error:
+        return InputError(f"{pair.test.path}: {error} for {info.name}")
+    return None
+
+
+def _finish(pair: Pair, info: MetricInfo, scorer: Scorer) -> Outcome | InputError:
+    outcome = scorer.finish()
+    if not math.isfinite(outcome.score):
+        return InputError(
+            f"{pair.test.path}: {info.name} is undefined for this pair, as it can be on flat or black frames"
+        )
+    return outcome._replace(settings=pair.conditions.affecting(info) | outcome.settings | info.source())
+
+
+@torch.no_grad()
+def score_pair(
+    pair: Pair, metrics: Sequence[MetricInfo], progress: Progress | None = None
+) -> list[Outcome | InputError]:
+    """All metrics in one pass. One that cannot score this pair gives its reason, and does not stop the others."""
+    problems = {info: _size_problem(pair, info) for info in metrics}
+    scorers = {info: info.scorer(pair.viewing) for info in metrics if problems[info] is None}
+    for chunk in pair.chunks(progress) if scorers else ():
+        for scorer in scorers.values():
+            scorer.push(chunk)
+    return [problems[info] or _finish(pair, info, scorers[info]) for info in metrics]
 
 
 def score_files(
@@ -162,30 +153,26 @@ def score_files(
     """Score a video or an image against its reference: one `Result` for each metric named.
 
     Args:
+        metrics: Names from `list_metrics`, or "all".
         display, foveated: As for `holoqa`.
         gaze: One point, one for each frame, or a table of them with the columns x and y.
         device: "cpu" or a CUDA device.
         assume_matrix, assume_range: For streams without colour tags: "bt601", "bt709" or "bt2020"; "limited" or "full".
         progress: Called with the frames done, and with the number expected if the header gives one.
     """
-    chosen = list(dict.fromkeys(map(find_metric, [metrics] if isinstance(metrics, str) else metrics)))
-    with (
-        open_pair(test, reference, display, foveated, gaze, device, assume_matrix, assume_range) as pair,
-        torch.no_grad(),
-    ):
-        for info in chosen:
-            try:
-                check_min_side(pair.viewing.height, pair.viewing.width, info.min_side)
-            except InputError as error:
-                raise InputError(f"{test}: {error} for {info.name}") from None
-        scorers = [info.scorer(pair.viewing) for info in chosen]
-        frames = 0
-        for chunk in pair.chunks(progress):
-            frames += len(chunk.test)
-            for scorer in scorers:
-                scorer.push(chunk)
-        outcomes = [scorer.finish() for scorer in scorers]
-    return [
-        Result(str(test), str(reference), info.name, score, frames, per_frame, features, pair.settings() | settings)
-        for info, (score, per_frame, features, settings) in zip(chosen, outcomes, strict=True)
-    ]
+    chosen = find_metrics(metrics)
+    for info in chosen:
+        info.source()  # Names missing weights before any decoding.
+    conditions = Conditions.resolve(display, foveated, gaze, device, assume_matrix, assume_range)
+    with open_pair(test, reference, conditions) as pair:
+        for problem in filter(None, (_size_problem(pair, info) for info in chosen)):
+            raise problem
+        outcomes = score_pair(pair, chosen, progress)
+    results = []
+    for info, outcome in zip(chosen, outcomes, strict=True):
+        if isinstance(outcome, InputError):
+            raise outcome
+        score, per_frame, features, settings = outcome
+        names = str(test), str(reference), info.name
+        results.append(Result(*names, score, len(per_frame), per_frame, features, pair.settings() | settings))
+    return results

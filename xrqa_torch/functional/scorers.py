@@ -101,4 +101,6 @@ class BandScorer:
         model, statistics = self.model, Statistics(self._bands.values()[None], self._colour.values()[None])
         features = {name: float(value) for name, value in model.named_features(statistics).items()}
         per_frame = model.frame_scores(statistics)[0].tolist()
-        return Outcome(float(model.score(statistics)), per_frame, features, model.settings())
+        return Outcome(
+            float(model.score(statistics)), per_frame, features, {"temporal_channels": statistics.bands.shape[2]}
+        )

@@ -33,6 +33,10 @@ class Coding:
     half_width: bool = False
     half_height: bool = False
 
+    @property
+    def is_rgb(self) -> bool:
+        return self.matrix[1][0] == 0
+
     @classmethod
     def rgb(cls, white: float, black: float = 0.0) -> "Coding":
         """Planes that are R', G' and B' already, with these code values."""
@@ -90,6 +94,14 @@ class Frame:
     @property
     def height(self) -> int:
         return self.planes[0].shape[0]
+
+    def luma(self) -> np.ndarray:
+        """[H, W] float32 Y' from 0 to 1: the stream's own where it has one, and else BT.709's."""
+        if self.coding.is_rgb:
+            red, blue = MATRICES["bt709"]
+            return mix_channels(self.rgb()[None], (red, 1 - red - blue, blue))[0].numpy()
+        codes = self.planes[0][:, : self.width].astype(np.float32)
+        return (codes - self.coding.offsets[0]) * self.coding.matrix[0][0]
 
     def rgb(self, device: torch.device | str = "cpu") -> Tensor:
         """[3, H, W] float32 in 0..1, still display-encoded."""

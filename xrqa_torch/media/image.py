@@ -1,6 +1,5 @@
 """Still images: upright, at their full bit depth, laid over black."""
 
-import warnings
 from pathlib import Path
 
 import av
@@ -53,10 +52,7 @@ def _upright_frame(path: Path, pixels: np.ndarray, orientation: int) -> Frame:
 def open_image(path: Path) -> Clip | None:
     """None if the file is in no still-image format."""
     try:
-        # The toolkit has its own limit on size, and reports damage as an error.
-        with warnings.catch_warnings(action="ignore"):
-            image = Image.open(path, formats=_FORMATS)
-        with image:
+        with Image.open(path, formats=_FORMATS) as image:
             check_pixel_count(path, *image.size)
             if image.format == "PNG" and getattr(image, "is_animated", False):
                 return None

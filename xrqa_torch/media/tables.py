@@ -1,23 +1,35 @@
-"""Reading tables as people and spreadsheets save them."""
+"""Reading tables as people and spreadsheets save them, and writing them so that text stays text."""
 
 import csv
 import io
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from xrqa_torch.errors import InputError, unknown_name
-from xrqa_torch.files import PathLike, existing_file, read_text
+from xrqa_torch.files import PathLike, existing_file, read_text, write_text
 
 MOST_BYTES = 2**30
 _DELIMITERS = ",;\t|"
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# What a spreadsheet would run as a formula. An apostrophe in front keeps it text, and comes off again on reading.
+_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("−", "-")))
 
 
 def column_key(name: str) -> str:
@@ -38,13 +50,21 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {column_key(name): index for index, name in enumerate(self.names)}
+
     def __contains__(self, name: str) -> bool:
-        return column_key(name) in map(column_key, self.names)
+        return column_key(name) in self._indices
 
     def index(self, name: str) -> int:
         if name not in self:
             raise InputError(f"{self.path}: {unknown_name('column', name, self.names)}")
-        return [column_key(known) for known in self.names].index(column_key(name))
+        return self._indices[column_key(name)]
+
+    def name(self, name: str) -> str:
+        """A column's name as the file spells it."""
+        return self.names[self.index(name)]
 
     def text(self, name: str) -> list[str]:
         index = self.index(name)
@@ -55,8 +75,8 @@ class Table:
 
     def mostly_numbers(self, name: str) -> bool:
         """Whether a column is meant as numbers. One stray word must not make it vanish: `numbers` names that word."""
-        cells = [cell for cell in self.text(name) if cell.lower() not in _MISSING]
-        return 2 * sum(bool(_NUMBER.fullmatch(cell.replace("−", "-"))) for cell in cells) > len(cells)
+        cells = [cell for cell in self.text(name) if not is_missing(cell)]
+        return 2 * sum(map(is_number, cells)) > len(cells)
 
     def numbers(self, name: str, complete: bool = False) -> np.ndarray:
         """A column as float64, with NaN for missing cells. If `complete`, every cell must be a finite number."""
@@ -65,7 +85,7 @@ class Table:
         for row, cell in enumerate(cells):
             if _NUMBER.fullmatch(cell):
                 values[row] = float(cell.replace(",", "."))
-            elif cell.lower() not in _MISSING:
+            elif not is_missing(cell):
                 raise self.error(row, f"{cell!r} in column {name!r} is not a number")
             if complete and not math.isfinite(values[row]):
                 raise self.error(row, f"column {name!r} needs a finite number, and has {cell!r}")
@@ -76,11 +96,33 @@ class Table:
                 raise self.error(commas[0], f"{cells[commas[0]]!r} in column {name!r} {problem}")
         return values
 
+    def portable(self, name: str) -> list[str]:
+        """A column to be written again: as it is, but with points for decimal commas."""
+        cells = self.text(name)
+        if not any("," in cell for cell in cells) or not all(is_number(cell) or is_missing(cell) for cell in cells):
+            return cells
+        self.numbers(name)  # Refuses a comma that may be a thousands separator.
+        return [cell.replace(",", ".") for cell in cells]
+
+    def paths(self, name: str) -> list[Path | None]:
+        """A column of files, relative to the table, with slashes or backslashes. None where a cell is empty."""
+
+        def locate(cell: str) -> Path:
+            as_written = self.path.parent / cell
+            return as_written if "\\" not in cell or as_written.exists() else self.path.parent / cell.replace("\\", "/")
+
+        return [locate(cell) if cell else None for cell in self.text(name)]
+
+
+def _cleaned(cell: str) -> str:
+    cell = cell.strip().strip("\u200b\ufeff")
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
 
 def _records(text: str, delimiter: str, strict: bool = True) -> list[tuple[int, list[str]]]:
     """The rows that hold anything, with their line numbers."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    rows = ((reader.line_num, [cell.strip().strip("\u200b\ufeff") for cell in row]) for row in reader)
+    rows = ((reader.line_num, [_cleaned(cell) for cell in row]) for row in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
@@ -107,13 +149,18 @@ def _split(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:
         raise InputError(f"{path}: not a valid table, perhaps for an unclosed quote ({error})") from None
 
 
-def read_table(path: PathLike) -> Table:
-    """A table with a header, split by commas, semicolons, tabs or bars. Titles and empty rows are skipped."""
+def read_table(path: PathLike, header: bool = True) -> Table:
+    """A table split by commas, semicolons, tabs or bars. Titles and empty rows are skipped.
+
+    Without a `header`, the columns are named by their numbers, from 1.
+    """
     file = existing_file(path)
     if file.stat().st_size > MOST_BYTES:
         raise InputError(f"{file}: is above the limit of {MOST_BYTES >> 20} MiB for a table")
     delimiter, records = _split(file, read_text(file))
     start = next((row for row, (_, cells) in enumerate(records) if sum(map(bool, cells)) > 1), 0)
+    if not header and records:
+        records.insert(start, (0, [str(column + 1) for column in range(max(len(cells) for _, cells in records))]))
     if len(records) < start + 2:
         raise InputError(f"{file}: the table needs a header and at least one row")
     (_, names), *body = records[start:]
@@ -127,3 +174,24 @@ def read_table(path: PathLike) -> Table:
         if count > 1:
             raise InputError(f"{file}: has {count} columns named {key!r}")
     return Table(file, names, [[row[column] for column in used] for row in rows], [line for line, _ in body], delimiter)
+
+
+def _written(value: object) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.9g}"  # All that float32 holds.
+    text = str(value)
+    return f"'{text}" if _FORMULA.match(text) and not is_number(text) else text
+
+
+def write_table(path: PathLike, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """CSV in UTF-8, atomically. None and NaN are empty cells."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in (names, *rows):
+        cells = list(map(_written, row))
+        # A spreadsheet set to semicolons would split an unquoted cell there, and run what follows.
+        risky = any(char in cell for cell in cells for char in ";\t\r")
+        (csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL) if risky else writer).writerow(cells)
+    write_text(path, text.getvalue())

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from xrqa_torch.vision import HVSSimulator, Photometry
 from xrqa_torch.vision.colour import ColourDifference, cell_means
-from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike, display_settings
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 from xrqa_torch.vision.photometry import luminance
 
@@ -95,13 +95,10 @@ class BandMetric(nn.Module, ABC):
         """Values [B] that a regressor can be fitted on."""
         return {}
 
-    def settings(self) -> dict[str, Any]:
-        """What the score depends on, as plain values."""
-        return {
-            "display": display_settings(self.display),
-            "foveated": self.hvs.foveated,
-            "temporal_channels": len(self.hvs.temporal.taps),
-        }
+    @classmethod
+    def source(cls) -> dict[str, Any]:
+        """What was fitted, and on what."""
+        return {}
 
     def signals(
         self, test: Tensor, reference: Tensor, gaze: Tensor | None, history: tuple[Tensor, Tensor] | None = None

@@ -1,6 +1,8 @@
-"""LPIPS from torchmetrics, on weights that `weights.py` finds."""
+"""LPIPS and DISTS from torchmetrics, on weights that `weights.py` finds."""
 
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import torch
 from torch import nn
@@ -27,3 +29,16 @@ def build_lpips(backbone: str, weights: Path) -> nn.Module:
     layers = nn.ModuleDict({name: layer for part in network.net.children() for name, layer in part.named_children()})
     load_into(layers, weights, prefix="features.")
     return network.eval().requires_grad_(False)
+
+
+def build_dists(weights: Path) -> nn.Module:
+    """Call it with `(x, y)` for images in 0..1. `weights` are VGG-16's."""
+    from torchmetrics.functional.image import dists
+    from torchvision.models import vgg
+
+    with torch.random.fork_rng(devices=[]):
+        trunk = SimpleNamespace(features=vgg.make_layers(vgg.cfgs["D"]))
+        load_into(trunk.features, weights, prefix="features.")
+        # The constructor takes no weights, and would download its own.
+        with patch.object(dists, "vgg16", return_value=trunk):
+            return dists.DISTSNetwork().eval().requires_grad_(False)

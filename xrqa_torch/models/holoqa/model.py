@@ -69,6 +69,6 @@ class HoloQAModel(BandMetric):
     def named_features(self, statistics: Statistics) -> dict[str, Tensor]:
         return dict(zip(FEATURE_NAMES, self.features(statistics).unbind(1), strict=True))
 
-    def settings(self) -> dict[str, Any]:
-        head = {key: DEFAULT_FIT[key] for key in ("name", "fitted_on")}
-        return super().settings() | {"head": head | {"note": "not the paper's avatar-trained model"}}
+    @classmethod
+    def source(cls) -> dict[str, Any]:
+        return {"head": DEFAULT_FIT | {"note": "not the paper's avatar-trained model"}}

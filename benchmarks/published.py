@@ -1,0 +1,97 @@
+"""Recompute the classical rows of Tables I and III of Duan et al., IEEE TIP 31, 2022, from the authors' scores.
+
+    python benchmarks/published.py FOLDER       with ariqa_type1.csv, ariqa_type2.csv and cfiqa.csv
+
+The exit status is 1 if an SRCC or KRCC differs in the fourth place, a PLCC is more than 0.005 lower, or IW-SSIM's PWRC
+is more than 0.02 off.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from common import print_table
+
+from xrqa_torch import InputWarning
+from xrqa_torch.evaluation import agreement, evaluate
+from xrqa_torch.media.tables import read_table
+
+# The paper's figures: SRCC, KRCC, PLCC and PWRC, for Type I and then Type II.
+TABLE_III = {
+    "psnr": ((0.2197, 0.1485, 0.2742, 2.8868), (0.0064, 0.0027, 0.0592, 0.0299)),
+    "nqm": ((0.4101, 0.2813, 0.4268, 5.9685), (0.5348, 0.3772, 0.555, 7.7948)),
+    "msssim": ((0.6118, 0.4414, 0.6483, 8.3464), (0.6557, 0.4778, 0.6609, 9.0159)),
+    "ssim2": ((0.5327, 0.3799, 0.5551, 7.2294), (0.5399, 0.3797, 0.5411, 7.5044)),
+    "ifc": ((0.3539, 0.2456, 0.3294, 5.6002), (0.5121, 0.3523, 0.5105, 7.2188)),
+    "vif": ((0.5981, 0.4273, 0.6366, 8.439), (0.6927, 0.5009, 0.6869, 9.5307)),
+    "iwmse": ((0.2287, 0.1555, 0.2966, 3.0131), (0.2406, 0.1689, 0.2956, 3.7931)),
+    "iwpsnr": ((0.2287, 0.1555, 0.2998, 2.8814), (0.2406, 0.1689, 0.2895, 3.7414)),
+    "iwssim": ((0.6431, 0.4663, 0.6532, 8.8683), (0.7103, 0.5267, 0.71, 9.754)),
+    "fsim": ((0.6323, 0.4546, 0.6723, 8.7569), (0.6538, 0.4716, 0.6528, 9.0221)),
+    "gsi": ((0.4393, 0.3046, 0.5034, 6.2671), (0.3788, 0.2606, 0.389, 5.312)),
+    "gmsd": ((0.6485, 0.4718, 0.6759, 8.8107), (0.5947, 0.4346, 0.5959, 7.7722)),
+    "gmsm": ((0.6386, 0.4628, 0.6907, 8.7291), (0.5863, 0.4142, 0.5923, 8.0777)),
+    "pamse": ((0.2162, 0.1458, 0.2736, 2.8281), (0.009, 0.0048, 0.0659, 0.235)),
+    "ltg": ((0.6592, 0.483, 0.6826, 8.9866), (0.6469, 0.4742, 0.6422, 8.7329)),
+    "vsi": ((0.519, 0.3691, 0.5926, 7.3012), (0.6096, 0.4318, 0.6167, 8.6713)),
+}
+# The paper's SRCC on the entire set, which is the mean over images 1 to 150 and 151 to 300.
+TABLE_I = {
+    "mse": 0.6944,
+    "psnr": 0.6944,
+    "nqm": 0.7486,
+    "ssim1": 0.7907,
+    "ifc": 0.7198,
+    "vif": 0.8346,
+    "iwmse": 0.7468,
+    "iwpsnr": 0.7468,
+    "iwssim": 0.8519,
+    "fsim": 0.8331,
+    "gsi": 0.7904,
+    "gmsd": 0.7609,
+    "gmsm": 0.8117,
+    "pamse": 0.6827,
+    "ltg": 0.7922,
+    "vsi": 0.8297,
+}
+
+
+def table_iii(folder: Path) -> list[str]:
+    misses, rows = [], []
+    for kind in (1, 2):
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            study = evaluate(folder / f"ariqa_type{kind}.csv", "mosz", list(TABLE_III))
+        for name, published in TABLE_III.items():
+            verdict = study.verdicts[name]
+            ours = verdict.agreement.srcc, verdict.agreement.krcc, verdict.agreement.plcc, verdict.pwrc
+            gaps = np.subtract(ours, published[kind - 1])
+            failed = [*(abs(gaps[:2]) > 5.001e-5), gaps[2] < -0.005, name == "iwssim" and abs(gaps[3]) > 0.02]
+            misses += [f"Type {kind} {name} {what}" for what in np.array(["SRCC", "KRCC", "PLCC", "PWRC"])[failed]]
+            rows.append((kind, name, *(f"{a:.4f} ({b:.4f})" for a, b in zip(ours, published[kind - 1], strict=True))))
+    print_table(("type", "metric", "SRCC (paper)", "KRCC (paper)", "PLCC (paper)", "PWRC (paper)"), rows)
+    return misses
+
+
+def table_i(folder: Path) -> list[str]:
+    table = read_table(folder / "cfiqa.csv")
+    first_half = np.arange(len(table)) % 300 < 150
+    ours = {
+        name: np.mean(
+            [
+                agreement(table.numbers(name)[rows], table.numbers("mosz")[rows]).srcc
+                for rows in (first_half, ~first_half)
+            ]
+        )
+        for name in TABLE_I
+    }
+    print_table(("metric", "SRCC (paper)"), ((name, f"{ours[name]:.4f} ({TABLE_I[name]:.4f})") for name in TABLE_I))
+    return [f"Table I {name} SRCC" for name in TABLE_I if abs(ours[name] - TABLE_I[name]) > 5.001e-5]
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    missed = table_iii(Path(sys.argv[1])) + table_i(Path(sys.argv[1]))
+    print(f"\nNot matched: {', '.join(missed) or 'none'}")
+    sys.exit(bool(missed))

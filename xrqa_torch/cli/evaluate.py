@@ -1,0 +1,67 @@
+"""`xrqa evaluate`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from xrqa_torch.cli import options
+from xrqa_torch.cli.console import print_table, printable, report, reported_warnings, silenced_warnings
+from xrqa_torch.files import check_output, json_text
+
+# Two narrow tables fit a terminal, where one wide one would not.
+_TERMINAL_TABLES = (
+    ("n", "srcc", "srcc_ci", "krcc", "plcc", "rmse"),
+    ("slope", "intercept", "pwrc", "pwrc_unflipped", "different_similar", "better_worse", "c0"),
+)
+
+
+def evaluate(
+    table: Annotated[Path, Argument(help="A table with ratings and columns of scores.")],
+    label: options.Label = None,
+    score: Annotated[
+        list[str] | None, Option(metavar="COLUMNS", help="Names or wildcards. By default, all scores. May be repeated.")
+    ] = None,
+    by: Annotated[list[str] | None, Option(metavar="COLUMN", help="Break the results down. May be repeated.")] = None,
+    logistic: Annotated[int, Option(metavar="4|5", help="Parameters of the mapping before PLCC and RMSE.")] = 5,
+    std: Annotated[str | None, Option(metavar="COLUMN", help="The ratings' spread. By default std or sd.")] = None,
+    raw_label: Annotated[
+        str | None, Option(metavar="COLUMN", help="The means that --std belongs to, if they are not the label.")
+    ] = None,
+    subjects: Annotated[
+        str | None, Option(metavar="N|COLUMN", help="Ratings per stimulus, for the ROC analyses. By default column n.")
+    ] = None,
+    out: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Save as .json, .csv, .tex or an .html report. May be repeated.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Measure how well each column of scores agrees with the ratings."""
+    from xrqa_torch import evaluation
+    from xrqa_torch.evaluation.exports import SUFFIXES, section_title, text_table
+    from xrqa_torch.evaluation.study import sections
+    from xrqa_torch.media.writing import check_suffix
+
+    for path in out or ():
+        check_suffix(path, SUFFIXES)
+        check_output(path, [table])
+    count = float(subjects) if subjects and subjects.replace(".", "", 1).isdecimal() else subjects
+    with reported_warnings():
+        study = evaluation.evaluate(
+            table, label, score, by=by or (), logistic=logistic, std=std, raw_label=raw_label, subjects=count
+        )
+    if as_json:
+        print(json_text(study.as_dict()))
+    else:
+        for column, group, verdicts in sections(study):
+            for keys in _TERMINAL_TABLES[: 1 if column else None]:
+                header, rows = text_table(verdicts, keys)
+                print_table([section_title(column, group), *header[1:]], rows)
+                print()
+        settings = study.settings
+        line = f"Against {settings['label']}; magnitudes; PLCC and RMSE after the {logistic}-parameter logistic."
+        print(printable(line + (f" Left out: {settings['left_out']}." if "left_out" in settings else "")))
+    for path in out or ():
+        with silenced_warnings():
+            evaluation.save_study(study, path)
+        report(f"wrote {path}")

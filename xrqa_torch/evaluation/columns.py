@@ -1,0 +1,60 @@
+"""Which columns of a table hold what."""
+
+from collections.abc import Collection, Sequence
+from fnmatch import fnmatchcase
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.media.tables import Table, column_key
+
+LABELS = ("mos", "dmos", "mosz")
+SPREADS = ("std", "sd")
+COUNTS = ("n", "num_obs", "subjects")
+CONTENTS = ("content", "content_id")
+# Columns that describe a row or its ratings, and so are never taken for scores or features unless they are named.
+DESCRIPTIVE = {
+    *LABELS,
+    *SPREADS,
+    *COUNTS,
+    *CONTENTS,
+    *("test", "reference", "background", "stimulus", "id", "index", "unnamed_1", "unnamed:_0"),
+    *("ci95", "dmos_std", "dmos_n", "dmos_ci95", "p910", "p910_sos"),
+}
+
+
+def first_present(table: Table, names: Sequence[str]) -> str | None:
+    return next((table.name(name) for name in names if name in table), None)
+
+
+def label_column(table: Table, label: str | None) -> str:
+    """The one that is named, or the only one that has a usual name."""
+    if label is not None:
+        return table.name(label)
+    present = [table.name(name) for name in LABELS if name in table]
+    if len(present) != 1:
+        found = f"has {' and '.join(present)}" if present else "has no mos or dmos column"
+        raise InputError(f"{table.path}: {found}; say which column holds the ratings with --label")
+    return present[0]
+
+
+def numeric_columns(table: Table, taken: Collection[str | None]) -> list[str]:
+    """The columns of numbers that have no other role."""
+    skipped = DESCRIPTIVE | {column_key(name) for name in taken if name}
+    return [name for name in table.names if column_key(name) not in skipped and table.mostly_numbers(name)]
+
+
+def matching_columns(table: Table, patterns: Sequence[str], taken: Collection[str | None] = ()) -> list[str]:
+    """Each pattern is a column's name, or a list of names and wildcards with commas between.
+
+    A wildcard matches only `numeric_columns`, so `*` never takes in the label.
+    """
+    names = []
+    for pattern in (part for text in patterns for part in ([text] if text in table else text.split(","))):
+        if pattern in table or not any(char in pattern for char in "*?["):
+            names.append(table.name(pattern))
+        elif found := [
+            name for name in numeric_columns(table, taken) if fnmatchcase(column_key(name), column_key(pattern))
+        ]:
+            names += found
+        else:
+            raise InputError(f"{table.path}: no column of numbers matches {pattern!r}")
+    return list(dict.fromkeys(names))

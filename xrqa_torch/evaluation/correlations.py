@@ -1,0 +1,96 @@
+"""How well one column of scores agrees with the ratings."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.evaluation.logistic import fit_logistic
+
+FEWEST_ROWS = 5
+# With fewer, a curve of five parameters passes near every point.
+FEWEST_ROWS_FOR_LOGISTIC = 10
+_Z95 = 1.959964
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Correlations are magnitudes, as the papers print them. Intervals are 95%, and take the rows as independent.
+
+    Attributes:
+        sign: 1 if the scores rise with the labels, and −1 if they fall.
+        srcc, krcc: Spearman's ρ and Kendall's τ-b.
+        plcc, rmse: After the logistic mapping, `curve`. None with fewer than 10 rows.
+        slope, intercept: Of the line score = slope · label + intercept.
+    """
+
+    n: int
+    sign: int
+    srcc: float
+    srcc_ci: Interval
+    krcc: float
+    krcc_ci: Interval
+    slope: float
+    intercept: float
+    plcc: float | None = None
+    plcc_ci: Interval | None = None
+    rmse: float | None = None
+    rmse_ci: Interval | None = None
+    curve: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False, compare=False)
+
+
+def checked_columns(fewest: int = FEWEST_ROWS, varied: int = 2, **columns: ArrayLike) -> list[np.ndarray]:
+    """The named columns as float64, equally long and finite. The first `varied` of them must not be constant."""
+    arrays = [np.asarray(values, dtype=np.float64) for values in columns.values()]
+    for index, (name, values) in enumerate(zip(columns, arrays, strict=True)):
+        if values.ndim != 1 or values.shape != arrays[0].shape:
+            raise InputError(
+                f"{', '.join(columns)} must be equally long lists, but {name} has the shape {values.shape}"
+            )
+        if missing := int((~np.isfinite(values)).sum()):
+            raise InputError(f"{missing} of the {name} are missing or infinite")
+        if len(values) < fewest:
+            raise InputError(f"too few rows: {len(values)}, and at least {fewest} are needed")
+        if index < varied and np.ptp(values) == 0:
+            raise InputError(f"the {name} are constant ({values[0]:g}), so they rank nothing")
+    return arrays
+
+
+def _fisher_interval(correlation: float, variance: float) -> Interval:
+    centre, reach = math.atanh(min(correlation, 1 - 1e-15)), _Z95 * math.sqrt(variance)
+    return math.tanh(centre - reach), math.tanh(centre + reach)
+
+
+def agreement(scores: ArrayLike, labels: ArrayLike, logistic: int = 5) -> Agreement:
+    """SRCC, KRCC, the trend line, and PLCC and RMSE after the logistic of 4 or 5 parameters."""
+    x, y = checked_columns(scores=scores, labels=labels)
+    n, rho, tau = len(x), float(stats.spearmanr(x, y).statistic), float(stats.kendalltau(x, y).statistic)
+    sign = -1 if rho < 0 else 1
+    line = stats.linregress(y, x)
+    mapped = {}
+    if n >= FEWEST_ROWS_FOR_LOGISTIC:
+        curve = fit_logistic(x, y, logistic)
+        error = float(np.square(curve(x) - y).sum())
+        # The curve is a least-squares fit with a constant term, so its correlation follows from its error.
+        plcc, freedom = math.sqrt(max(0, 1 - error / (n * y.var()))), n - logistic
+        low, high = np.sqrt(error / stats.chi2.ppf([0.975, 0.025], freedom)).tolist()
+        mapped = {"plcc": plcc, "plcc_ci": _fisher_interval(plcc, 1 / (n - 3)), "rmse": math.sqrt(error / n)}
+        mapped |= {"rmse_ci": (low, high), "curve": curve}
+    return Agreement(
+        n=n,
+        sign=sign,
+        srcc=abs(rho),
+        # The variances of Bonett and Wright, Psychometrika 65(1), 2000.
+        srcc_ci=_fisher_interval(abs(rho), (1 + rho**2 / 2) / (n - 3)),
+        krcc=abs(tau),
+        krcc_ci=_fisher_interval(abs(tau), 0.437 / (n - 4)),
+        slope=float(line.slope),
+        intercept=float(line.intercept),
+        **mapped,  # type: ignore[arg-type]
+    )

@@ -1,0 +1,124 @@
+"""A study as rows of text, and as JSON, CSV, LaTeX or HTML files."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from xrqa_torch.evaluation.study import Study, Verdict, sections
+from xrqa_torch.files import PathLike, check_output, json_text, write_text
+from xrqa_torch.media.tables import write_table
+from xrqa_torch.media.writing import check_suffix
+
+SUFFIXES = (".json", ".csv", ".tex", ".html")
+HEADINGS = {
+    "n": "n",
+    "srcc": "SRCC",
+    "srcc_ci": "95% CI",
+    "krcc": "KRCC",
+    "plcc": "PLCC",
+    "rmse": "RMSE",
+    "slope": "slope",
+    "intercept": "intercept",
+    "pwrc": "PWRC",
+    "pwrc_unflipped": "unflipped",
+    "different_similar": "AUC d/s",
+    "better_worse": "AUC b/w",
+    "c0": "C0",
+}
+_IN_PAPERS = ("srcc", "krcc", "plcc", "rmse", "pwrc")
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
+_LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+_LATEX |= {char: f"\\{char}" for char in "&%$#_{}"}
+
+
+def figures(verdict: Verdict) -> dict[str, Any]:
+    """The verdict's numbers in one flat mapping."""
+    values = verdict.as_dict()
+    values |= values.pop("roc") or {}
+    return {key: value for key, value in values.items() if key not in ("notes", "significance")}
+
+
+def _text(key: str, value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, tuple):
+        return (
+            "–".join(f"{end:.3f}" for end in value) if min(value) >= 0 else " to ".join(f"{end:.3f}" for end in value)
+        )
+    if key == "n":
+        return str(value)
+    return f"{value:.4g}" if key in ("rmse", "slope", "intercept") or "pwrc" in key else f"{value:.4f}"
+
+
+def text_table(
+    verdicts: dict[str, Verdict], keys: tuple[str, ...] = tuple(HEADINGS)
+) -> tuple[list[str], list[list[str]]]:
+    """A header and rows, best SRCC first, without the columns that are empty throughout."""
+    rows = sorted(
+        ((name, figures(verdict)) for name, verdict in verdicts.items()), key=lambda row: -(row[1]["srcc"] or 0)
+    )
+    shown = [key for key in keys if any(values.get(key) is not None for _, values in rows)]
+    return ["score", *(HEADINGS[key] for key in shown)], [
+        [name, *(_text(key, values.get(key)) for key in shown)] for name, values in rows
+    ]
+
+
+def section_title(by: str, group: str) -> str:
+    return f"{by}: {group or '(empty)'}" if by else "All rows"
+
+
+def _write_csv(path: Path, study: Study) -> None:
+    records = []
+    for by, group, verdicts in sections(study):
+        for name, verdict in verdicts.items():
+            record: dict[str, Any] = {"score": name, "by": by, "group": group}
+            for key, value in figures(verdict).items():
+                ends = (
+                    zip((f"{key}_low", f"{key}_high"), value or (None, None), strict=True)
+                    if key.endswith("_ci")
+                    else None
+                )
+                record |= dict(ends or [(key, value)])
+            records.append(record | {"notes": "; ".join(verdict.notes)})
+    header = sorted(dict.fromkeys(key for record in records for key in record), key="notes".__eq__)
+    write_table(path, header, ([record.get(key) for key in header] for record in records))
+
+
+def _escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in re.sub(r"\s+", " ", text))
+
+
+def latex(study: Study) -> str:
+    """A booktabs `tabular` for all rows and one for each group, with the best of each column in bold."""
+    lines = [r"% Needs \usepackage{booktabs}."]
+    for by, group, verdicts in sections(study):
+        header, rows = text_table(verdicts, _IN_PAPERS)
+        cells = [[_escape_latex(row[0]), *row[1:]] for row in rows]
+        for column, heading in enumerate(header[1:], start=1):
+            best = (min if heading == "RMSE" else max)((row[column] for row in rows if row[column] != "-"), key=float)
+            for row in cells:
+                row[column] = rf"\textbf{{{best}}}" if row[column] == best else row[column]
+        header[0] = _escape_latex(section_title(by, group)) if by else "Metric"
+        lines += [
+            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
+            r"\toprule",
+            " & ".join(header) + r" \\",
+            r"\midrule",
+        ]
+        lines += [" & ".join(row) + r" \\" for row in cells] + [r"\bottomrule", r"\end{tabular}", ""]
+    return "\n".join(lines)
+
+
+def save_study(study: Study, path: PathLike) -> None:
+    """Write a study as .json, .csv, .tex or a self-contained .html report, by the suffix."""
+    check_suffix(path, SUFFIXES)
+    check_output(path, [study.path])
+    suffix = Path(path).suffix.lower()
+    if suffix == ".csv":
+        _write_csv(Path(path), study)
+    elif suffix == ".html":
+        from xrqa_torch.evaluation.report import html_report
+
+        write_text(path, html_report(study))
+    else:
+        write_text(path, latex(study) if suffix == ".tex" else json_text(study.as_dict()) + "\n")

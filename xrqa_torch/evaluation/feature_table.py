@@ -1,0 +1,90 @@
+"""Sets of feature columns from a table, with the ratings and contents of its complete rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from xrqa_torch import __version__
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.evaluation import columns
+from xrqa_torch.evaluation.correlations import checked_columns
+from xrqa_torch.evaluation.score_table import read_settings
+from xrqa_torch.evaluation.svr import fit_regressor
+from xrqa_torch.files import PathLike
+from xrqa_torch.media.tables import Table, read_table
+from xrqa_torch.models.regressor import Regressor
+
+
+@dataclass(frozen=True)
+class FeatureTable:
+    path: Path
+    label: str
+    labels: np.ndarray
+    contents: np.ndarray
+    sets: dict[str, list[str]]
+    values: dict[str, np.ndarray]
+
+    def matrix(self, name: str) -> np.ndarray:
+        """[rows, F] for one set."""
+        return np.stack([self.values[column] for column in self.sets[name]], axis=1)
+
+    def fit(self, name: str) -> Regressor:
+        """The model of one set on all rows, with the settings that its features were made with."""
+        model = fit_regressor(self.matrix(name), self.labels, self.contents, self.sets[name])
+        metrics = {column.split(".")[0] for column in model.features}
+        settings = {metric: used for metric, used in read_settings(self.path).items() if metric in metrics}
+        model.details |= {
+            "label": self.label,
+            "table": self.path.name,
+            "xrqa_version": __version__,
+            "settings": settings,
+        }
+        return model
+
+
+def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[str, list[str]]:
+    if not specs:
+        numeric = columns.numeric_columns(table, taken)
+        # Where a metric's features are there, they are what is meant, and not its score or the manifest's own numbers.
+        features = [name for name in numeric if "." in name and name.split(".")[0] in table]
+        if not numeric:
+            raise InputError(f"{table.path}: has no columns of features; score the manifest with --features")
+        return {"all": features or numeric}
+    sets = {}
+    for spec in specs:
+        name, patterns = spec.split("=", 1) if "=" in spec and spec not in table else (spec, spec)
+        if name in sets:
+            raise InputError(f"two feature sets are named {name!r}")
+        sets[name] = columns.matching_columns(table, [patterns], taken)
+        if taken[0] in sets[name]:
+            raise InputError(f"the label {taken[0]!r} cannot be one of its own features")
+    return sets
+
+
+def read_features(path: PathLike, specs: Sequence[str], label: str | None, content: str | None) -> FeatureTable:
+    """Each spec is `[NAME=]PATTERN,...`. A row that lacks any value is left out of all sets, so that they compare."""
+    table = read_table(path)
+    label = columns.label_column(table, label)
+    content = table.name(content) if content else columns.first_present(table, (*columns.CONTENTS, "reference"))
+    if content is None:
+        raise InputError(f"{table.path}: has no content column, which the splits need; name one with --content")
+    sets = _feature_sets(table, specs, [label, content])
+    values = {name: table.numbers(name) for names in sets.values() for name in names}
+    labels, contents = table.numbers(label), np.array(table.text(content))
+    kept = np.isfinite([labels, *values.values()]).all(0) & (contents != "")
+    if not kept.all():
+        lines = ", ".join(str(table.lines[row]) for row in np.flatnonzero(~kept)[:5]) + ", ..." * int((~kept).sum() > 5)
+        if not kept.any():
+            raise InputError(f"{table.path}: every row has missing values")
+        warn(
+            f"{table.path}: {(~kept).sum()} of {len(table)} rows have missing values, and are left out (lines {lines})"
+        )
+    try:
+        checked_columns(**{f"ratings in {label!r}": labels[kept]})
+    except InputError as error:
+        raise InputError(f"{table.path}: {error}") from None
+    return FeatureTable(
+        table.path, label, labels[kept], contents[kept], sets, {name: v[kept] for name, v in values.items()}
+    )

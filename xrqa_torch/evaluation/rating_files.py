@@ -1,0 +1,139 @@
+"""Reading raw ratings, laid out wide or long."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.evaluation import columns
+from xrqa_torch.files import PathLike
+from xrqa_torch.media.tables import Table, column_key, is_missing, is_number, read_table
+
+_STIMULI = ("stimulus", "test", "video", "image", "clip", "file", "filename", "name", "pvs")
+_PEOPLE = ("subject", "participant", "observer", "rater", "viewer", "user", "worker")
+_SUBJECTS = (*_PEOPLE, *(f"{name}_id" for name in _PEOPLE))
+_RATINGS = ("rating", "score", "vote", "opinion")
+
+
+@dataclass(frozen=True)
+class RawRatings:
+    """`values` is [stimuli, subjects]. `about` holds the columns that describe the stimuli; the first names them."""
+
+    path: Path
+    values: np.ndarray
+    subjects: list[str]
+    about: dict[str, Sequence[object]]
+
+    @property
+    def stimuli(self) -> list[str]:
+        return [str(name) for name in next(iter(self.about.values()))]
+
+
+def _has_header(table: Table) -> bool:
+    """Of a table read without one. Subjects who are numbered are numbered in order, which ratings hardly ever are."""
+    cells = [cell for cell in table.rows[0] if not is_missing(cell)]
+    numbers = [float(cell.replace(",", ".").replace("−", "-")) for cell in cells if is_number(cell)]
+    named = any(column_key(cell) in (*_STIMULI, *_SUBJECTS, *columns.DESCRIPTIVE) for cell in cells)
+    if named or 2 * len(numbers) <= len(cells):
+        return True
+    in_order = len(numbers) > 2 and bool((np.diff(numbers) > 0).all())
+    taken = (
+        "the subjects' numbers (--no-header if it is ratings)"
+        if in_order
+        else "ratings (--header if it names the subjects)"
+    )
+    warn(f"{table.path}: the first row is numbers, and is taken as {taken}")
+    return in_order
+
+
+def _long(table: Table, stimulus: str, subject: str, rating: str) -> RawRatings:
+    names = table.text(stimulus), table.text(subject)
+    for row, pair in enumerate(zip(*names, strict=True)):
+        if not all(pair):
+            raise table.error(row, f"has no {subject if pair[0] else stimulus}")
+    stimuli, subjects = ({name: index for index, name in enumerate(dict.fromkeys(cells))} for cells in names)
+    given = defaultdict(list)
+    for ours, theirs, value in zip(*names, table.numbers(rating), strict=True):
+        if not np.isnan(value):
+            given[stimuli[ours], subjects[theirs]].append(value)
+    values = np.full((len(stimuli), len(subjects)), np.nan)
+    for cell, repeats in given.items():
+        values[cell] = np.mean(repeats)
+    if repeated := sum(len(repeats) > 1 for repeats in given.values()):
+        warn(f"{table.path}: in {repeated} cases a subject rated a stimulus more than once, and the mean is used")
+    about: dict[str, Sequence[object]] = {stimulus: list(stimuli)}
+    for name in table.names:
+        # What is the same in all of a stimulus's rows describes it.
+        if name not in (stimulus, subject, rating) and len(set(zip(names[0], table.text(name), strict=True))) == len(
+            stimuli
+        ):
+            about[name] = list(dict(zip(names[0], table.portable(name), strict=True)).values())
+    return RawRatings(table.path, values, list(subjects), about)
+
+
+def _rating_columns(table: Table, patterns: Sequence[str], naming: str | None) -> list[str]:
+    if patterns:
+        return columns.matching_columns(table, patterns, [naming])
+    names = columns.numeric_columns(table, [naming])
+    if len(names) > 2:
+        tops = np.array([np.nanmax(abs(table.numbers(name))) for name in names])
+        if tops.max() > 4 * np.median(tops):
+            problem = f"column {names[tops.argmax()]!r} reaches {tops.max():g}, far beyond the others"
+            raise InputError(f"{table.path}: {problem}; mend it, or name the columns of ratings with --ratings")
+    return names
+
+
+def _wide(table: Table, patterns: Sequence[str], stimulus: str | None, subject: str | None) -> RawRatings:
+    names = _rating_columns(table, patterns, subject or stimulus)
+    if not names:
+        raise InputError(f"{table.path}: has no columns of ratings")
+    values = np.stack([table.numbers(name) for name in names], axis=1)
+    if subject:
+        return RawRatings(table.path, values.T, table.text(subject), {"stimulus": names})
+    others = [name for name in table.names if name not in names and not all(map(is_missing, table.text(name)))]
+    stimulus = stimulus or next((name for name in others if len(set(table.text(name))) == len(table)), None)
+    about: dict[str, Sequence[object]] = (
+        {stimulus: table.text(stimulus)} if stimulus else {"stimulus": range(1, len(table) + 1)}
+    )
+    return RawRatings(
+        table.path, values, names, about | {name: table.portable(name) for name in others if name != stimulus}
+    )
+
+
+def read_ratings(
+    path: PathLike,
+    stimulus: str | None = None,
+    subject: str | None = None,
+    ratings: Sequence[str] = (),
+    header: bool | None = None,
+) -> RawRatings:
+    """A row for each rating (long), for each stimulus, or for each subject. Columns are found by their usual names."""
+    table = read_table(path, header=False)
+    if _has_header(table) if header is None else header:
+        table = read_table(path)
+    stimulus = table.name(stimulus) if stimulus else columns.first_present(table, _STIMULI)
+    subject = table.name(subject) if subject else columns.first_present(table, _SUBJECTS)
+    rating = (
+        table.name(ratings[0]) if len(ratings) == 1 and ratings[0] in table else columns.first_present(table, _RATINGS)
+    )
+    if subject and stimulus and rating:
+        raw = _long(table, stimulus, subject, rating)
+    elif (subject and len(set(table.text(subject))) < len(table)) or (rating and not ratings):
+        needs = "a table with a row for each rating needs --stimulus, --subject and --ratings to name its columns"
+        raise InputError(f"{table.path}: {needs}; it has {', '.join(table.names)}")
+    else:
+        raw = _wide(table, ratings, stimulus, subject)
+    if np.isinf(raw.values).any():
+        raise InputError(f"{table.path}: has an infinite rating")
+    if len(set(raw.stimuli)) < len(raw.stimuli):
+        twice = next(name for name in raw.stimuli if raw.stimuli.count(name) > 1)
+        raise InputError(f"{table.path}: the stimulus {twice!r} has more than one row")
+    if min(raw.values.shape) < 2:
+        found = f"{len(raw.stimuli)} stimuli and {len(raw.subjects)} subjects"
+        raise InputError(f"{table.path}: too few ratings: {found}, and at least 2 of each are needed")
+    if len(np.unique(raw.values[np.isfinite(raw.values)])) < 2:
+        raise InputError(f"{table.path}: the ratings are constant or missing")
+    return raw

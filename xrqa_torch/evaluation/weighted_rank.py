@@ -1,0 +1,57 @@
+"""The perceptually weighted rank correlation of Wu et al., IEEE TIP 27(5), 2018."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+from scipy.stats import rankdata
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.evaluation.correlations import checked_columns
+
+# Every pair of rows is held in memory.
+MOST_ROWS = 5000
+_THRESHOLD_STEP, _HIGHEST_THRESHOLD, _STEEPNESS = 0.5, 110, 0.175
+
+
+def row_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
+    if count > MOST_ROWS:
+        raise InputError(f"too many rows to compare every pair: {count}, and the limit is {MOST_ROWS}")
+    return np.triu_indices(count, 1)
+
+
+def pwrc(predictions: ArrayLike, labels: ArrayLike, std: ArrayLike, flip: bool = True) -> float:
+    """The area under the weighted rank agreement, over the thresholds that the ratings' spread makes plausible.
+
+    It is not normalised, so it compares metrics on one data set only.
+
+    Args:
+        predictions: Scores that are mapped to the labels' scale already, as by `Agreement.curve`.
+        labels, std: The mean and the standard deviation of each stimulus's raw ratings.
+        flip: True is the published form, which weighs the lowest labels most: the best stimuli for DMOS, but the worst
+            for MOS. False weighs the highest most.
+    """
+    predicted, rated, spread = checked_columns(predictions=predictions, labels=labels, std=std)
+    if spread.min() < 0:
+        raise InputError("a standard deviation is negative")
+    first, second = row_pairs(len(rated))
+    span = np.ptp(rated)
+    ends = np.clip(
+        np.round(200 * np.array([spread.min(), spread.max()]) / span / _THRESHOLD_STEP),
+        0,
+        _HIGHEST_THRESHOLD / _THRESHOLD_STEP,
+    )
+    if ends[0] == ends[1]:
+        raise InputError("the standard deviations are all alike, so PWRC has no range of thresholds to cover")
+    thresholds = _THRESHOLD_STEP * np.arange(ends[0], ends[1] + 1)
+
+    u, v = ((-100 if flip else 100) * values / span for values in (rated, predicted))
+    true_rank = rankdata(u, "dense")
+    slip = abs(true_rank - rankdata(v, "dense"))
+    higher_rank = np.maximum(true_rank[first], true_rank[second])
+    weights = np.exp((higher_rank - 1 + (slip[first] + slip[second]) / 2) / (len(u) - 1))
+    gaps = u[first] - u[second]
+    # The integral over thresholds depends on a pair's gap alone, so it is tabulated once.
+    grid = np.linspace(0, 100, 10_001)
+    area = np.trapezoid(expit(_STEEPNESS * (grid[:, None] - thresholds)), thresholds)
+    concordance = np.sign(gaps) * np.sign(v[first] - v[second])
+    return float((weights * concordance * np.interp(abs(gaps), grid, area)).sum() / weights.sum())

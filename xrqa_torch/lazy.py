@@ -1,0 +1,18 @@
+"""Public names that load on first use."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+
+def lazy_names(package: str, homes: dict[str, list[str]]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`, from the names that each module under `xrqa_torch` holds."""
+    home_of = {name: home for home, names in homes.items() for name in names}
+
+    def get(name: str) -> Any:
+        if name not in home_of:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(import_module(f"xrqa_torch.{home_of[name]}"), name)
+
+    return get, lambda: sorted({*vars(sys.modules[package]), *home_of})

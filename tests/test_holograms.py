@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -81,12 +82,11 @@ def test_iterating_approaches_the_target(portrait, optics, method):
     assert late < early / 4 and -10 * late.log10() > 20
 
 
-def test_each_loss_steers_a_hologram_its_own_way(portrait):
-    optics, losses = AngularSpectrum(distance=0.008, pupil=0.6), (F.mse_loss, PerceptualLoss("standard_fhd"))
-    phases = [optimise_hologram(portrait, optics, loss) for loss in losses]
-    plain, perceptual = (reconstruct(phase, optics, portrait) for phase in phases)
-    assert losses[0](plain, portrait) < losses[0](perceptual, portrait)
-    assert losses[1](perceptual, portrait) < losses[1](plain, portrait)
+def test_the_loss_decides_where_the_effort_goes(portrait):
+    optics, left = AngularSpectrum(distance=0.008, pupil=0.6), (torch.arange(96) < 48).expand(96, 96)
+    loss = partial(PerceptualLoss("standard_fhd"), weights=left)
+    errors = (reconstruct(optimise_hologram(portrait, optics, loss, 80), optics, portrait) - portrait).square()
+    assert errors[..., :48].mean() < errors[..., 48:].mean() / 10
 
 
 def test_a_coarse_phase_takes_only_the_modulators_levels(portrait):

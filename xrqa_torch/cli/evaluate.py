@@ -50,6 +50,10 @@ def evaluate(
         study = evaluation.evaluate(
             table, label, score, by=by or (), logistic=logistic, std=std, raw_label=raw_label, subjects=count
         )
+    for path in out or ():
+        with silenced_warnings():
+            evaluation.save_study(study, path)
+        report(f"wrote {path}")
     if as_json:
         print(json_text(study.as_dict()))
     else:
@@ -61,7 +65,3 @@ def evaluate(
         settings = study.settings
         line = f"Against {settings['label']}; magnitudes; PLCC and RMSE after the {logistic}-parameter logistic."
         print(printable(line + (f" Left out: {settings['left_out']}." if "left_out" in settings else "")))
-    for path in out or ():
-        with silenced_warnings():
-            evaluation.save_study(study, path)
-        report(f"wrote {path}")

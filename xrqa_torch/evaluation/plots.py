@@ -51,6 +51,7 @@ def scatter(study: Study, name: str, found: Agreement) -> Figure:
         axes.set_ylim(axes.get_ylim())
         along = np.linspace(x[kept].min(), x[kept].max(), 300)
         axes.plot(along, found.curve(along), color="black", linewidth=1.2)
+    axes.locator_params("x", nbins=4)
     axes.set(xlabel=_label(name), ylabel=_label(study.settings["label"]))
     axes.set_title(f"SRCC {found.srcc:.3f}" + ("" if found.plcc is None else f", PLCC {found.plcc:.3f}"), fontsize=10)
     return figure

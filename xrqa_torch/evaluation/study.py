@@ -132,7 +132,7 @@ def _note_direction(name: str, label: str, verdict: Verdict) -> None:
         if (found.sign > 0) != (info.higher_is_better == labels_rise):
             taken = "higher" if labels_rise else "lower"
             verdict.notes.append(
-                f"runs against the ratings, if a {taken} {label} is better; its correlations are negative"
+                f"runs against the ratings, if a {taken} {label} is better, which the magnitudes do not show"
             )
 
 

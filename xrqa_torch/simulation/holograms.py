@@ -85,7 +85,6 @@ def optimise_hologram(
     steps: int = 250,
     *,
     step_size: float = 0.2,
-    start: Tensor | None = None,
     bits: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
@@ -93,17 +92,11 @@ def optimise_hologram(
     """The phase, 0 to 2π, that minimises `loss(reconstruction, target)`, in the manner of NOVO-CGH.
 
     Adam starts at `step_size` radians, and slows to zero along a cosine. With `bits`, the loss sees quantised phase.
-    The phase begins at `start`, or else at random.
     """
     if not 0 < step_size < math.inf:
         raise InputError(f"the step size must be positive, not {step_size}")
     target = _image(target)
-    phase = _start(target, propagation, steps, seed)
-    if start is not None:
-        if start.shape != target.shape:
-            raise InputError(f"start must have the target's shape, {list(target.shape)}, not {list(start.shape)}")
-        phase.copy_(start.detach())
-    phase.requires_grad_()
+    phase = _start(target, propagation, steps, seed).requires_grad_()
     # The gradients of a mean over many pixels are far below Adam's usual epsilon.
     optimiser = torch.optim.Adam([phase], lr=step_size, eps=1e-20)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)

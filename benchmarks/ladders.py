@@ -16,7 +16,7 @@ from common import print_table
 from torch import Tensor
 
 from xrqa_torch.functional import holoqa
-from xrqa_torch.functional.statistics import chunks
+from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.kernels.stream import FusedStream
 from xrqa_torch.media.frame import stack_frames
 from xrqa_torch.media.reading import open_clip, read_clip
@@ -49,7 +49,7 @@ def compare(test: Path, reference: Path) -> bool:
         frames = list(first.frames), list(second.frames)
     model = HoloQAModel(fps=second.fps)
     stream = ModuleStream(model)
-    parts = [stream.measure(*chunk) for chunk in chunks(*map(stack_frames, frames), None)]
+    parts = [stream.measure(*chunk) for chunk in Clips(*map(stack_frames, frames), None).chunks()]
 
     def outputs(statistics: Statistics) -> Tensor:
         return torch.cat([model.features(statistics)[0], model.frame_scores(statistics)[0]])

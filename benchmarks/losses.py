@@ -22,7 +22,8 @@ from torch import Tensor
 from xrqa_torch import PerceptualLoss
 from xrqa_torch.media.reading import read_image
 from xrqa_torch.media.writing import write_image
-from xrqa_torch.models.deep_baselines import build_lpips, imagenet_weights
+from xrqa_torch.models.deep_baselines import build_lpips
+from xrqa_torch.models.weights import frozen_network, torchvision_weights
 from xrqa_torch.simulation import AngularSpectrum, optimise_hologram, reconstruct
 from xrqa_torch.simulation.holograms import Loss
 from xrqa_torch.vision.photometry import srgb_to_grey
@@ -109,7 +110,7 @@ def compare(task: str, losses: list[str], photos: Tensor, display: str, pictures
     targets = convert(photos)
     in_colour = targets.expand(-1, 3, -1, -1)
     judge = pycvvdp.cvvdp(display_name=display, device=photos.device, quiet=True)
-    lpips = build_lpips("vgg16", imagenet_weights("vgg16")).to(photos.device)
+    lpips = frozen_network(build_lpips, torchvision_weights("vgg16"), photos.device)
 
     def run(loss: str, step_size: float) -> Outcome:
         solved = [solve(target, LOSSES[loss](target, display), step_size) for target in targets.split(2)]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from xrqa_torch.functional.statistics import chunks
+from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.models.band_metric import ModuleStream, Statistics
 
 
@@ -19,9 +19,11 @@ def textured_pair(*shape, noise=0.04, dtype=torch.float32):
     return (reference + noise * torch.randn_like(reference)).clamp(0.01, 0.99), reference
 
 
-def by_modules(model, test, reference, gaze=None, chunk=None):
+def by_modules(model, test, reference, gaze=None, chunk=None, windows=None):
     stream = ModuleStream(model)
-    return Statistics.join([stream.measure(*part) for part in chunks(test, reference, gaze, chunk)], dim=1)
+    return Statistics.join(
+        [stream.measure(*part) for part in Clips(test, reference, gaze, windows).chunks(chunk)], dim=1
+    )
 
 
 def write_planes(path, frames, pixel_format, codec="ffv1", fps=30, times=None, rotation=0, options=None, **tags):

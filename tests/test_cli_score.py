@@ -10,7 +10,7 @@ import torch
 from samples import BT709, random_planes, write_planes
 
 from xrqa_torch import Display
-from xrqa_torch.functional import HOLOQA_FEATURE_NAMES, holoqa
+from xrqa_torch.functional import holoqa, holoqa_feature_names
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.writing import write_image, write_video
 
@@ -33,7 +33,7 @@ def test_json(score, videos, as_tensors):
     assert list(bad) == ["test", "reference", "metric", "score", "frames", "per_frame", "features", "settings"]
     assert as_tensors() == bad["score"] < good["score"] < same["score"] == 100
     assert bad["frames"] == len(bad["per_frame"]) == 12
-    assert tuple(bad["features"]) == HOLOQA_FEATURE_NAMES
+    assert tuple(bad["features"]) == holoqa_feature_names()
     assert "LIVE" in bad["settings"]["head"]["fitted_on"] and "not the paper's" in bad["settings"]["head"]["note"]
 
 

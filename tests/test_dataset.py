@@ -12,7 +12,7 @@ import torch
 from samples import textured_pair
 
 from xrqa_torch.evaluation import score_manifest
-from xrqa_torch.functional import HOLOQA_FEATURE_NAMES, score_files
+from xrqa_torch.functional import holoqa_feature_names, score_files
 from xrqa_torch.media.tables import read_table
 from xrqa_torch.media.writing import write_image
 
@@ -43,7 +43,7 @@ def test_the_table_holds_what_single_files_score(xrqa, manifest, tmp_path):
     out = tmp_path / "elsewhere" / "scores.csv"
     assert xrqa("score", "--manifest", manifest, "--out", out, "--metric", METRICS, "--features").status == 0
     row = cells(out)[2]
-    features = [f"holoqa.{name}" for name in HOLOQA_FEATURE_NAMES]
+    features = [f"holoqa.{name}" for name in holoqa_feature_names()]
     assert list(row) == ["test", "reference", "mos", "content", "holoqa", "psnr", "gmsd", *features]
     assert (row["reference"], row["mos"]) == ("images\\r2.bmp", "-2")
     results = score_files(tmp_path / "images/t2.bmp", tmp_path / "images/r2.bmp", METRICS)

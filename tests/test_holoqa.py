@@ -11,7 +11,7 @@ import torch
 from samples import by_modules, textured_pair
 
 from xrqa_torch import HoloQA, InputError, InputWarning
-from xrqa_torch.functional import HOLOQA_FEATURE_NAMES, holoqa, holoqa_features
+from xrqa_torch.functional import holoqa, holoqa_feature_names, holoqa_features
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.models.holoqa import HoloQAModel
 from xrqa_torch.models.holoqa.head import DEFAULT_FIT
@@ -37,8 +37,8 @@ def test_an_image_is_a_clip_of_one_frame_without_fast_features():
     test, reference = textured_pair(2, 3, 40, 50)
     features = holoqa_features(test, reference)
     assert torch.equal(features, holoqa_features(test[:, :, None], reference[:, :, None]))
-    filled = [name for name, value in zip(HOLOQA_FEATURE_NAMES, features[0], strict=True) if value]
-    assert filled == [name for name in HOLOQA_FEATURE_NAMES if "slow" in name and "mean" in name]
+    filled = [name for name, value in zip(holoqa_feature_names(), features[0], strict=True) if value]
+    assert filled == [name for name in holoqa_feature_names() if "slow" in name and "mean" in name]
 
 
 def test_a_still_clip_scores_like_its_image():

@@ -10,7 +10,7 @@ ROWS = [
     {"vision"},
     {"media"},
     {"models"},
-    {"kernels", "simulation"},
+    {"kernels", "regions", "simulation"},
     {"functional"},
     {"metrics", "losses"},
     {"evaluation"},

@@ -12,12 +12,13 @@ from xrqa_torch.cli.evaluate import evaluate
 from xrqa_torch.cli.fit import fit
 from xrqa_torch.cli.listing import list_metrics
 from xrqa_torch.cli.mos import mos
+from xrqa_torch.cli.regions import regions
 from xrqa_torch.cli.score import score
 from xrqa_torch.cli.simulate import simulate
 from xrqa_torch.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, score, evaluate, fit, mos):
+for command in (demo, score, regions, evaluate, fit, mos):
     app.command()(command)
 app.command("list")(list_metrics)
 app.add_typer(simulate, name="simulate")

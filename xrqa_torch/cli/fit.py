@@ -13,6 +13,7 @@ from xrqa_torch.errors import InputError
 from xrqa_torch.files import check_output, json_text
 
 _FIT_VERSION = 1
+_MOST_SETS_IN_PAIRS = 4
 
 
 def fit(
@@ -20,8 +21,11 @@ def fit(
     label: options.Label = None,
     features: Annotated[
         list[str] | None,
-        Option(metavar="[NAME=]COLUMNS", help="One set: names or wildcards with commas between. Repeat it to compare."),
+        Option(
+            metavar="[NAME=]COLUMNS", help="One set: names, wildcards or @groups, with commas. Repeat it to compare."
+        ),
     ] = None,
+    ablate: Annotated[bool, Option("--ablate", help="Add HoloQA's feature groups, alone and together.")] = False,
     content: Annotated[
         str | None, Option(metavar="COLUMN", help="What must not be on both sides of a split. By default content.")
     ] = None,
@@ -43,7 +47,7 @@ def fit(
     elif splits == 0:
         raise InputError("with --splits 0 and no --out, there is nothing to do")
     with reported_warnings():
-        data = read_features(table, features or (), label, content)
+        data = read_features(table, features or (), label, content, ablate)
         first, results = next(iter(data.sets)), {}
         try:
             folds = content_splits(data.contents, splits, seed) if splits else []
@@ -57,10 +61,11 @@ def fit(
         name: medians(values) | {"features": data.sets[name], "splits": values} for name, values in results.items()
     }
     ranked = sorted(sets, key=lambda name: -sets[name]["srcc"]) if splits > 1 else []
-    tests = [
-        {"first": a, "second": b} | asdict(compare(results[a]["srcc"], results[b]["srcc"]))
-        for a, b in combinations(ranked, 2)
+    # With many sets, the terminal has room for the best one's tests only.
+    rivals = list(combinations(ranked, 2))[
+        : len(ranked) - 1 if len(ranked) > _MOST_SETS_IN_PAIRS and not as_json else None
     ]
+    tests = [{"first": a, "second": b} | asdict(compare(results[a]["srcc"], results[b]["srcc"])) for a, b in rivals]
     settings = {
         "label": data.label,
         "rows": len(data.labels),

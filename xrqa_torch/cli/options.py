@@ -2,21 +2,21 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from xrqa_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from xrqa_torch.vision import Display
+    from xrqa_torch import Display, Region
 
 DisplayName = Annotated[
-    str,
+    str | None,
     Option(
         "--display",
         metavar="NAME|FILE",
-        help="quest_pro, standard_hmd, standard_fhd, standard_4k, standard_hdr_pq, or a JSON or TOML file.",
+        help="quest_pro (for scores, the default), standard_hmd, _fhd, _4k or _hdr_pq; or a JSON or TOML file.",
     ),
 ]
 Resolution = Annotated[str | None, Option(metavar="WxH", help="Change the display's pixels (per eye).")]
@@ -37,6 +37,17 @@ GazeOption = Annotated[
         "--gaze", metavar="X,Y|FILE", help="In frame pixels: one point, or a table with columns x, y and a row a frame."
     ),
 ]
+Roi = Annotated[str | None, Option(metavar="face|body", help="Only this region, found on the reference.")]
+Tracking = Annotated[
+    bool | None, Option("--track/--no-track", help="Follow the region frame by frame. By default one box covers all.")
+]
+Detector = Annotated[
+    str | None, Option(metavar="NAME", help="For a body: alpha, plain, static or a torchvision detector's name.")
+]
+DetectorWeights = Annotated[Path | None, Option(metavar="FILE", help="The detector's weights.")]
+Plate = Annotated[Path | None, Option(metavar="FILE", help="A picture of the empty, static background.")]
+Mask = Annotated[Path | None, Option(metavar="FILE", help="Take the boxes from this mask video or image.")]
+Boxes = Annotated[Path | None, Option(metavar="FILE|FOLDER", help="Take them from a table, or from YOLO's labels.")]
 AssumeMatrix = Annotated[str | None, Option(metavar="NAME", help="For untagged video: bt601, bt709 or bt2020.")]
 AssumeRange = Annotated[str | None, Option(metavar="NAME", help="For untagged video: limited or full.")]
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
@@ -44,16 +55,23 @@ Label = Annotated[str | None, Option(metavar="COLUMN", help="The ratings. By def
 AsJson = Annotated[bool, Option("--json", help="Print JSON in place of the table.")]
 
 
-def build_display(name: str, resolution: str | None, **fields: float | None) -> "Display":
-    """The named display, with the fields that are not None changed."""
-    from xrqa_torch.vision import Display
+def build_display(name: str | None, resolution: str | None, **fields: float | None) -> "Display | None":
+    """The named display, with the fields that are not None changed; None if nothing was said."""
+    from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display
 
     changes = {field: value for field, value in fields.items() if value is not None}
     if resolution is not None:
         if not (size := re.fullmatch(r"\s*(\d+)\s*[xX×]\s*(\d+)\s*", resolution)):
             raise InputError(f"--resolution must look like 2064x2208, not {resolution!r}")
         changes |= {"width": int(size[1]), "height": int(size[2])}
-    return Display.load(name, **changes)
+    return Display.load(DEFAULT_DISPLAY if name is None else name, **changes) if changes or name is not None else None
+
+
+def build_region(*fields: Any) -> "Region | None":
+    """From the options in the order of `Region`'s fields; None if nothing was said."""
+    from xrqa_torch import Region
+
+    return Region(*fields) if any(field is not None for field in fields) else None
 
 
 def parse_gaze(text: str | None) -> tuple[float, float] | Path | None:

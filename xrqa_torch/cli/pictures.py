@@ -26,33 +26,37 @@ class Pictures:
         metrics: Sequence[str],
         options: dict[str, Any],
     ) -> None:
-        self._plot, self._options = plot, options
+        self._plot = plot
         self._heatmaps: dict[tuple[str, str], Path] = {}
         if heatmap is None and plot is None:
             return
+        if options["model"] is not None:
+            raise InputError("a fitted model scores a whole clip at once, so it has no --heatmap or --plot")
+        from xrqa_torch.functional.conditions import Conditions
         from xrqa_torch.media.reading import open_clip
         from xrqa_torch.media.writing import check_suffix
 
+        self._conditions = Conditions.resolve(**options)
         with silenced_warnings(), open_clip(reference) as clip:
-            is_video = clip.fps is not None
+            fps = clip.fps
         if heatmap is not None:
-            self._plan_heatmaps(heatmap, tests, metrics, is_video)
+            self._plan_heatmaps(heatmap, tests, metrics, fps)
         if plot is not None:
             check_suffix(plot, _PLOT_SUFFIXES)
-            if not is_video:
+            if fps is None:
                 raise InputError(f"--plot draws the score over time, and {reference} is a single image")
         for output in filter(None, [plot, *self._heatmaps.values()]):
-            check_output(output, [*tests, reference])
+            check_output(output, [*tests, reference, *self._conditions.files])
 
-    def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], is_video: bool) -> None:
+    def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], fps: float | None) -> None:
         from xrqa_torch.functional.catalogue import find_metrics
         from xrqa_torch.functional.maps import mapping_model
-        from xrqa_torch.media.writing import IMAGE_SUFFIXES, VIDEO_SUFFIXES, check_suffix
+        from xrqa_torch.media.writing import check_suffix, picture_suffixes
 
         mapped = [info.name for info in find_metrics(metrics) if info.band_model]
         if not mapped:
             mapping_model(find_metrics(metrics)[0].name)
-        suffixes = VIDEO_SUFFIXES if is_video else IMAGE_SUFFIXES
+        suffixes = picture_suffixes(fps)
         wanted = {(str(test), metric): f"{test.stem}_{metric}{suffixes[0]}" for test in tests for metric in mapped}
         if target.is_dir() or not target.suffix:
             if len(set(wanted.values())) < len(wanted):
@@ -74,13 +78,12 @@ class Pictures:
         for result in results:
             if path := self._heatmaps.get((result.test, result.metric)):
                 from xrqa_torch.evaluation.heatmap import write_heatmap
-                from xrqa_torch.functional.conditions import Conditions
                 from xrqa_torch.functional.files import open_pair
 
                 # Scoring has given this pair's warnings already.
                 with (
                     silenced_warnings(),
-                    open_pair(result.test, result.reference, Conditions.resolve(**self._options)) as pair,
+                    open_pair(result.test, result.reference, self._conditions) as pair,
                     progress_bar(path.name) as progress,
                 ):
                     write_heatmap(path, pair, result.metric, progress)

@@ -37,13 +37,19 @@ def settings_line(result: "Result") -> str:
 
     settings = result.settings
     info = find_metric(result.metric)
-    parts = [f"{info.name}: {info.span}, {info.direction}", *filter(None, [settings.get("library")])]
+    head, scale = settings.get("head", {}), f"{info.span}, {info.direction}"
+    if "label" in head:
+        scale = f"predicted {head['label']}, {'higher' if head['higher_is_better'] else 'lower'} is better"
+    parts = [f"{info.name}: {scale}", *filter(None, [settings.get("library")])]
     if display := settings.get("display"):
         gaze = f"gaze {settings['gaze']}" if settings["foveated"] else "not foveated"
         parts.append(f"{display['name']} ({display['ppd']:.1f} ppd, {display['peak']:g} cd/m², {gaze})")
+    if region := settings["region"]:
+        box = ("tracked {}×{} window" if region["tracking"] else "{}×{} box").format(*settings["boxes"]["window"])
+        parts.append(f"{region['kind']}, {box}, from {settings['boxes']['found_by']}")
     parts += [f"{settings['fps']:.5g} fps" if settings["fps"] else "still image", f"xrqa {settings['xrqa_version']}"]
     line = "; ".join(parts) + "."
-    if head := settings.get("head"):
+    if head:
         line += f" Head fitted on {head['fitted_on']}; {head['note']}."
     return printable(line)
 
@@ -58,8 +64,8 @@ def print_results(results: Sequence["Result"], as_json: bool) -> None:
 
     rows = []
     for result in results:
-        worst = (min if find_metric(result.metric).higher_is_better else max)(result.per_frame)
-        worst_frame = f"{worst:#.4g} (frame {result.per_frame.index(worst)})" if result.frames > 1 else "-"
+        worst = (min if find_metric(result.metric).higher_is_better else max)(result.per_frame, default=0)
+        worst_frame = f"{worst:#.4g} (frame {result.per_frame.index(worst)})" if len(result.per_frame) > 1 else "-"
         rows.append((result.test, result.metric, f"{result.score:#.4g}", worst_frame, result.frames))
     print_table(("test", "metric", "score", "worst", "frames"), rows, text_columns=2)
     print("", *dict.fromkeys(map(settings_line, results)), sep="\n")

@@ -2,7 +2,7 @@
 
 from itertools import chain
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -26,7 +26,7 @@ def score(
         list[str] | None,
         Option(metavar="NAME", help="By default holoqa. Repeat it, use commas, or say all. See xrqa list."),
     ] = None,
-    display: options.DisplayName = "quest_pro",
+    display: options.DisplayName = None,
     resolution: options.Resolution = None,
     fov: options.FieldOfView = None,
     diagonal: options.Diagonal = None,
@@ -35,6 +35,26 @@ def score(
     black: options.Black = None,
     foveated: options.Foveated = None,
     gaze: options.GazeOption = None,
+    roi: options.Roi = None,
+    track: options.Tracking = None,
+    detector: options.Detector = None,
+    detector_weights: options.DetectorWeights = None,
+    plate: options.Plate = None,
+    mask: options.Mask = None,
+    boxes: options.Boxes = None,
+    model: Annotated[
+        Path | None, Option(metavar="FILE", help="A HoloQA model from xrqa fit. Its settings become the defaults.")
+    ] = None,
+    config: Annotated[
+        str | None, Option(metavar="NAME", help="The paper's features: holoqa, holoqa+, or either with _tracking.")
+    ] = None,
+    backbone: Annotated[
+        str | None, Option(metavar="NAME", help="For content features: moco_v3 or a timm model.")
+    ] = None,
+    weights: Annotated[str | None, Option(metavar="FILE", help="The backbone's weights.")] = None,
+    extended: Annotated[
+        bool, Option("--extended", help="Add the features of map means, five bands and colour.")
+    ] = False,
     assume_matrix: options.AssumeMatrix = None,
     assume_range: options.AssumeRange = None,
     device: options.Device = "cpu",
@@ -47,10 +67,16 @@ def score(
     """Score videos or images against a reference, or every pair of a manifest."""
     fields = {"diagonal_fov": fov, "diagonal_inches": diagonal, "distance": distance, "peak": peak, "black": black}
     metrics = metric or ["holoqa"]
-    conditions = {
+    conditions: dict[str, Any] = {
         "display": options.build_display(display, resolution, **fields),
         "foveated": foveated,
         "gaze": options.parse_gaze(gaze),
+        "roi": options.build_region(roi, track, detector, detector_weights, plate, mask, boxes),
+        "model": model,
+        "config": config,
+        "backbone": backbone,
+        "weights": weights,
+        "extended": extended,
         "device": device,
         "assume_matrix": assume_matrix,
         "assume_range": assume_range,

@@ -54,7 +54,7 @@ def hologram(
     phase_path, shown_path = (out / f"{image.stem}_{name}.png" for name in ("phase", "reconstruction"))
     for path in (phase_path, shown_path):
         check_output(path, [image])
-    viewed_on = Display.load(display)
+    viewed_on = Display.load(display or "standard_fhd")
     if viewed_on.transfer != "srgb":
         raise InputError(
             f"holograms are simulated in sRGB, and the display {viewed_on.name} takes {viewed_on.transfer}"

@@ -16,7 +16,7 @@ DESCRIPTIVE = {
     *SPREADS,
     *COUNTS,
     *CONTENTS,
-    *("test", "reference", "background", "stimulus", "id", "index", "unnamed_1", "unnamed:_0"),
+    *("test", "reference", "background", "mask", "boxes", "stimulus", "id", "index", "unnamed_1", "unnamed:_0"),
     *("ci95", "dmos_std", "dmos_n", "dmos_ci95", "p910", "p910_sos"),
 }
 

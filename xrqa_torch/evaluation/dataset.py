@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -53,36 +53,43 @@ class _RowScorer:
         self.pairs = list(zip(manifest.paths("test"), manifest.paths("reference"), strict=True))
         self.metrics, self.conditions, self.journal = metrics, conditions, journal
         self.stop = Event()
-        self._recipes = {
-            info.name: json.dumps([__version__, info.name, info.source(), conditions.affecting(info)], sort_keys=True)
+        self._settings = {
+            info.name: json.dumps([__version__, info.name, conditions.affecting(info)], sort_keys=True)
             for info in metrics
         }
+        wanted = ("mask", "boxes") if conditions.recipe.region else ()
+        self.sources = {column: manifest.paths(column) for column in wanted if column in manifest}
 
-    def _keys(self, pair: Sequence[Path]) -> dict[str, str]:
+    def _conditions(self, index: int) -> Conditions:
+        """A row's own mask or boxes come before those for all rows."""
+        own = {column: paths[index] for column, paths in self.sources.items() if paths[index]}
+        return replace(self.conditions, recipe=self.conditions.recipe.with_source(**own)) if own else self.conditions
+
+    def _keys(self, pair: Sequence[Path], conditions: Conditions) -> dict[str, str]:
         """By what is in the files, since names and dates say nothing certain, and differ between machines."""
-        contents = "".join(map(content_hash, pair))
-        return {
-            name: hashlib.sha256((contents + recipe).encode()).hexdigest() for name, recipe in self._recipes.items()
-        }
+        region = conditions.recipe.region
+        contents = json.dumps([*map(content_hash, pair), region and region.fingerprint()])
+        return {name: hashlib.sha256((contents + text).encode()).hexdigest() for name, text in self._settings.items()}
 
     def _check_stop(self, *_: object) -> None:
         if self.stop.is_set():
             raise KeyboardInterrupt
 
-    def _score(self, pair: Sequence[Path | None], row: Row) -> dict[str, Entry]:
+    def _score(self, index: int, row: Row) -> dict[str, Entry]:
         """Fill in `row`, and return what is new."""
-        test, reference = pair
+        (test, reference), conditions = self.pairs[index], self._conditions(index)
         if test is None or reference is None:
             raise InputError(f"no {'test' if test is None else 'reference'} file is named")
-        keys = self._keys([test, reference])
+        before = list(map(content_hash, (test, reference)))
+        keys = self._keys([test, reference], conditions)
         row.scores = {name: self.journal.entries[key] for name, key in keys.items() if key in self.journal.entries}
         row.reused = len(row.scores)
         missing = [info for info in self.metrics if info.name not in row.scores]
         if not missing:
             return {}
-        with open_pair(test, reference, self.conditions) as opened:
+        with open_pair(test, reference, conditions) as opened:
             outcomes = score_pair(opened, missing, self._check_stop)
-        if self._keys([test, reference]) != keys:
+        if list(map(content_hash, (test, reference))) != before:
             raise InputError(f"{test} or its reference changed while it was scored")
         new = {}
         for info, outcome in zip(missing, outcomes, strict=True):
@@ -96,7 +103,7 @@ class _RowScorer:
     def __call__(self, index: int) -> Row:
         row, new = Row(), {}
         try:
-            new = self._score(self.pairs[index], row)
+            new = self._score(index, row)
         except InputError as error:
             row.problems.append(str(error))
         except Exception as error:  # Whatever one row does to a library, the others are still wanted.
@@ -149,6 +156,8 @@ def score_manifest(
 ) -> ManifestRun:
     """Score every row of a table with the columns test and reference, whose paths are relative to it.
 
+    With a region, the columns mask and boxes give each row's own.
+
     `out` gets the manifest's columns and one for each metric. Results go to the folder `<out>.cache` as they come,
     and are used again as long as the files' contents and the settings are the same. A bad row leaves empty cells and
     does not stop the others. Under `torchrun`, every process calls this, and the first writes `out`.
@@ -158,7 +167,7 @@ def score_manifest(
         jobs: Rows at a time, each on one thread. By default PyTorch's number of threads, up to 4.
         progress: Called with this process's rows done and to do.
         on_problem: Called with each of this process's problems as it happens.
-        conditions: The viewing and reading options of `functional.score_files`.
+        conditions: The other options of `functional.score_files`.
     """
     table, out, chosen = read_table(manifest), Path(out), find_metrics(metrics)
     names = [info.name for info in chosen]
@@ -166,9 +175,14 @@ def score_manifest(
         raise InputError(f"jobs must be at least 1, not {jobs}")
     conditions["device"] = own_device(conditions.get("device", "cpu"))
     resolved = Conditions.resolve(**conditions)
+    resolved.check_metrics(chosen)
     journal = Journal(out.with_name(f"{out.name}.cache"))
     scorer = _RowScorer(table, chosen, resolved, journal)
-    files = [table.path, *resolved.files, *(path for pair in scorer.pairs for path in pair if path)]
+    files = [
+        table.path,
+        *resolved.files,
+        *(path for paths in (*scorer.pairs, *scorer.sources.values()) for path in paths if path),
+    ]
     _check_outputs(out, table, chosen, files)
     rows: dict[int, Row] = {}
 

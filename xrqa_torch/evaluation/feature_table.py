@@ -1,5 +1,6 @@
 """Sets of feature columns from a table, with the ratings and contents of its complete rows."""
 
+import fnmatch
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from xrqa_torch import __version__
-from xrqa_torch.errors import InputError, warn
+from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.evaluation import columns
 from xrqa_torch.evaluation.correlations import checked_columns
 from xrqa_torch.evaluation.score_table import read_settings
@@ -15,6 +16,20 @@ from xrqa_torch.evaluation.svr import fit_regressor
 from xrqa_torch.files import PathLike
 from xrqa_torch.media.tables import Table, read_table
 from xrqa_torch.models.regressor import Regressor
+
+_MAPS = {f"@{kind}": f"holoqa.{kind}_*" for kind in ("ss", "ed", "cm")}
+GROUPS = _MAPS | {
+    "@distortion": ",".join(_MAPS.values()),
+    "@content": "holoqa.content_*",
+    "@colour": "holoqa.colour_*",
+    "@extended": "holoqa.logmean_*,holoqa.logcov_*,holoqa.colour_*",
+}
+# The sets of the HoloQA paper's Tables VII and V, the whole model first, and then the extended one.
+ABLATIONS = (
+    *("@distortion,@content", "@distortion", "@content"),
+    *("@ss", "@ed", "@cm", "@ss,@ed", "@ss,@cm", "@ed,@cm"),
+    "@extended",
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,22 @@ class FeatureTable:
         return model
 
 
+def _expand(patterns: str) -> str:
+    for part in (part for part in patterns.split(",") if part.startswith("@") and part not in GROUPS):
+        raise unknown_name("feature group", part, GROUPS)
+    return ",".join(GROUPS.get(part, part) for part in patterns.split(","))
+
+
+def _ablations(table: Table) -> list[str]:
+    """Those whose groups the table has."""
+    present = [
+        spec for spec in ABLATIONS if all(fnmatch.filter(table.names, pattern) for pattern in _expand(spec).split(","))
+    ]
+    if not present:
+        raise InputError(f"{table.path}: has no HoloQA features to ablate; score the manifest with --features")
+    return present
+
+
 def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[str, list[str]]:
     if not specs:
         numeric = columns.numeric_columns(table, taken)
@@ -57,20 +88,24 @@ def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[
         name, patterns = spec.split("=", 1) if "=" in spec and spec not in table else (spec, spec)
         if name in sets:
             raise InputError(f"two feature sets are named {name!r}")
-        sets[name] = columns.matching_columns(table, [patterns], taken)
+        sets[name] = columns.matching_columns(table, [patterns if patterns in table else _expand(patterns)], taken)
         if taken[0] in sets[name]:
             raise InputError(f"the label {taken[0]!r} cannot be one of its own features")
     return sets
 
 
-def read_features(path: PathLike, specs: Sequence[str], label: str | None, content: str | None) -> FeatureTable:
+def read_features(
+    path: PathLike, specs: Sequence[str], label: str | None, content: str | None, ablate: bool = False
+) -> FeatureTable:
     """Each spec is `[NAME=]PATTERN,...`. A row that lacks any value is left out of all sets, so that they compare."""
     table = read_table(path)
     label = columns.label_column(table, label)
     content = table.name(content) if content else columns.first_present(table, (*columns.CONTENTS, "reference"))
     if content is None:
         raise InputError(f"{table.path}: has no content column, which the splits need; name one with --content")
-    sets = _feature_sets(table, specs, [label, content])
+    sets = _feature_sets(
+        table, list(dict.fromkeys([*specs, *_ablations(table)])) if ablate else specs, [label, content]
+    )
     values = {name: table.numbers(name) for names in sets.values() for name in names}
     labels, contents = table.numbers(label), np.array(table.text(content))
     kept = np.isfinite([labels, *values.values()]).all(0) & (contents != "")

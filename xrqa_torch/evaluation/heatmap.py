@@ -13,7 +13,7 @@ from xrqa_torch.files import PathLike
 from xrqa_torch.functional.catalogue import MetricInfo, find_metric
 from xrqa_torch.functional.files import Pair, Progress
 from xrqa_torch.functional.maps import frame_maps
-from xrqa_torch.media.writing import write_image, write_video
+from xrqa_torch.media.writing import write_pictures
 from xrqa_torch.vision.photometry import luminance
 
 _PALETTE = torch.tensor(colormaps["turbo"](np.linspace(0.15, 1, 256))[:, :3], dtype=torch.float32)
@@ -42,18 +42,15 @@ def _legend(info: MetricInfo, best: float, width: int) -> Tensor:
 
 
 def write_heatmap(path: PathLike, pair: Pair, metric: str, progress: Progress | None = None) -> None:
-    """An image for a pair of images, and a video for videos: the frame, with the scale beneath it."""
+    """An image for a pair of images, and a video for videos: the frame or its region, with the scale beneath it."""
     info = find_metric(metric)
     assert info.highest is not None
     best = info.highest
     # Small frames are enlarged, so that the scale can be read.
-    zoom = -(-_NARROWEST // pair.viewing.width)
-    legend = _legend(info, best, zoom * pair.viewing.width)
+    zoom = -(-_NARROWEST // pair.viewing.size[1])
+    legend = _legend(info, best, zoom * pair.viewing.size[1])
     pictures: Iterable[Tensor] = (
         torch.cat([F.interpolate(overlay(frame, 1 - local / best)[None], scale_factor=zoom)[0], legend], dim=1)
         for frame, local in frame_maps(pair, metric, progress)
     )
-    if pair.viewing.fps is None:
-        write_image(path, *pictures)
-    else:
-        write_video(path, pictures, pair.viewing.fps)
+    write_pictures(path, pictures, pair.viewing.fps)

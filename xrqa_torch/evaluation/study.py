@@ -12,6 +12,7 @@ from xrqa_torch.evaluation import columns
 from xrqa_torch.evaluation.correlations import FEWEST_ROWS_FOR_LOGISTIC, Agreement, agreement, checked_columns
 from xrqa_torch.evaluation.logistic import fit_logistic
 from xrqa_torch.evaluation.roc import Roc, roc_analysis
+from xrqa_torch.evaluation.score_table import read_settings
 from xrqa_torch.evaluation.weighted_rank import pwrc
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.catalogue import known_metric
@@ -199,10 +200,16 @@ def evaluate(
     ratings = _Ratings(labels, raw, data.numbers(std) if std else None, logistic)
     values = {name: data.numbers(name) for name in names}
 
+    # A fitted head has its ratings' direction, not its metric's.
+    fitted = {
+        name for name, used in read_settings(data.path).items() if any("label" in s.get("head", {}) for s in used)
+    }
+
     def judge_all(rows: np.ndarray) -> dict[str, Verdict]:
         verdicts = {name: ratings.judge(column, rows) for name, column in values.items()}
         for name, verdict in verdicts.items():
-            _note_direction(name, label, verdict)
+            if name not in fitted:
+                _note_direction(name, label, verdict)
         return verdicts
 
     verdicts = judge_all(np.ones(len(data), bool))

@@ -4,14 +4,17 @@ from xrqa_torch.functional.baseline import baseline
 from xrqa_torch.functional.catalogue import list_metrics
 from xrqa_torch.functional.files import score_files
 from xrqa_torch.functional.fovvideovdp import fovvideovdp
-from xrqa_torch.functional.holoqa import HOLOQA_FEATURE_NAMES, holoqa, holoqa_features
+from xrqa_torch.functional.holoqa import holoqa, holoqa_features
 from xrqa_torch.functional.maps import quality_map
+from xrqa_torch.functional.recipe import holoqa_feature_names
+from xrqa_torch.functional.regions import find_boxes
 
 __all__ = [
-    "HOLOQA_FEATURE_NAMES",
     "baseline",
+    "find_boxes",
     "fovvideovdp",
     "holoqa",
+    "holoqa_feature_names",
     "holoqa_features",
     "list_metrics",
     "quality_map",

@@ -6,10 +6,10 @@ from torch import Tensor
 from xrqa_torch.errors import InputError
 from xrqa_torch.functional.catalogue import find_metric
 from xrqa_torch.functional.inputs import as_clips
+from xrqa_torch.functional.recipe import resolve_recipe
 from xrqa_torch.functional.scorers import Chunk, Viewing
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.tensor_checks import check_min_side
-from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 
 
@@ -27,7 +27,7 @@ def baseline(preds: Tensor, target: Tensor, metric: str) -> Tensor:
     height, width = preds.shape[-2:]
     check_min_side(height, width, info.min_side)
     info.source()
-    viewing = Viewing(height, width, None, Display.load(DEFAULT_DISPLAY), None, preds.device)
+    viewing = Viewing((height, width), (height, width), None, resolve_recipe(), False, preds.device)
     scores = []
     with torch.autocast(preds.device.type, enabled=False):
         for pair in zip(*clips, strict=True):

@@ -1,9 +1,11 @@
 """The metrics by name, with their direction and range as data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.functional.holoqa_scorer import HoloQAScorer
 from xrqa_torch.functional.image_baselines import IMAGE_BASELINES
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.scorers import BandScorer
@@ -19,10 +21,11 @@ def _band_metric(name: str, summary: str, lowest: float | None, highest: float, 
     )
 
 
+HOLOQA = replace(_band_metric("holoqa", "HoloQA with the default head", 0, 100, HoloQAModel), scorer=HoloQAScorer)
 METRICS = {
     info.name: info
     for info in (
-        _band_metric("holoqa", "HoloQA with the default head", 0, 100, HoloQAModel),
+        HOLOQA,
         _band_metric("fovvideovdp", "FovVideoVDP, in JOD", None, 10, FovVideoVDPModel),
         *IMAGE_BASELINES,
         VMAF,

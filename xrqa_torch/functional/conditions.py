@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
+from xrqa_torch.functional.catalogue import HOLOQA
 from xrqa_torch.functional.inputs import Gaze, check_gaze_matters, gaze_track
 from xrqa_torch.functional.metric_info import MetricInfo
+from xrqa_torch.functional.recipe import Recipe, resolve_recipe
 from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.media.tables import read_table
-from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike, display_settings, is_foveated
+from xrqa_torch.vision.display import display_settings
 
 
 def find_device(name: str | torch.device) -> torch.device:
@@ -48,8 +51,7 @@ def read_gaze(gaze: Gaze | PathLike) -> Tensor | None:
 class Conditions:
     """The options of `score_files`, checked. `gaze` is [1, T or 1, 2], and `files` are those that the options named."""
 
-    display: Display
-    foveated: bool
+    recipe: Recipe
     gaze: Tensor | None
     device: torch.device
     assume: Assumptions
@@ -58,17 +60,26 @@ class Conditions:
     @classmethod
     def resolve(
         cls,
-        display: DisplayLike = DEFAULT_DISPLAY,
-        foveated: bool | None = None,
         gaze: Gaze | PathLike = None,
         device: str | torch.device = "cpu",
         assume_matrix: str | None = None,
         assume_range: str | None = None,
+        **recipe_options: Any,
     ) -> "Conditions":
-        files = [Path(option) for option in (display, gaze) if isinstance(option, str | os.PathLike)]
-        display, assume = Display.load(display), Assumptions(assume_matrix, assume_range)
-        check_gaze_matters(gaze, display, foveated)
-        return cls(display, is_foveated(display, foveated), read_gaze(gaze), find_device(device), assume, files)
+        recipe, assume = resolve_recipe(**recipe_options), Assumptions(assume_matrix, assume_range)
+        check_gaze_matters(gaze, recipe.display, recipe_options.get("foveated"), recipe.foveated)
+        named = gaze, *(recipe_options.get(option) for option in ("display", "weights", "model"))
+        files = [Path(option) for option in named if isinstance(option, str | os.PathLike)]
+        return cls(
+            recipe, read_gaze(gaze), find_device(device), assume, files + (recipe.region.files if recipe.region else [])
+        )
+
+    def check_metrics(self, metrics: Sequence[MetricInfo]) -> None:
+        """Name idle options and missing weights before any decoding."""
+        if self.recipe.goes_beyond_default and HOLOQA not in metrics:
+            raise InputError("a model, a backbone, a configuration and extended features are for the metric holoqa")
+        for info in metrics:
+            self.affecting(info)
 
     def _gaze_setting(self) -> str | list[float]:
         if self.gaze is None:
@@ -78,12 +89,18 @@ class Conditions:
         return f"per frame, track {hashlib.sha256(self.gaze.numpy(force=True).tobytes()).hexdigest()[:12]}"
 
     def affecting(self, info: MetricInfo) -> dict[str, Any]:
-        """Those that this metric's score depends on, as plain values."""
-        settings = {"device": self.device.type, "assume": asdict(self.assume)}
+        """All that this metric's score depends on besides the files, as plain values."""
+        recipe = self.recipe
+        settings = {
+            "region": recipe.region_settings(),
+            "device": self.device.type,
+            "assume": asdict(self.assume),
+        } | info.source()
         if info.band_model is None:
             return settings
-        return {
-            "display": display_settings(self.display),
-            "foveated": self.foveated,
+        viewing = {
+            "display": display_settings(recipe.display),
+            "foveated": recipe.foveated,
             "gaze": self._gaze_setting(),
-        } | settings
+        }
+        return viewing | settings | (recipe.settings() if info is HOLOQA else {})

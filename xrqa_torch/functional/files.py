@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, warn
@@ -15,11 +16,15 @@ from xrqa_torch.functional.catalogue import find_metrics
 from xrqa_torch.functional.conditions import Conditions
 from xrqa_torch.functional.inputs import Gaze, gaze_for
 from xrqa_torch.functional.metric_info import MetricInfo
+from xrqa_torch.functional.recipe import ModelLike, RegionLike
+from xrqa_torch.functional.regions import track_file
 from xrqa_torch.functional.scorers import Chunk, Outcome, Scorer, Viewing
 from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.reading import check_pair, open_clip, paired_chunks
+from xrqa_torch.regions.track import Track
 from xrqa_torch.tensor_checks import check_min_side
-from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
+from xrqa_torch.vision.display import Display, DisplayLike
 
 RESULT_VERSION = 1
 _CHUNK_FRAMES = 4
@@ -58,58 +63,84 @@ def _check_transfer(clip: Clip, display: Display) -> None:
         warn(f"{clip.path}: no transfer tag, so read as PQ, which {display.name} takes")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Pair:
-    """A test and its reference, open and known to be comparable."""
+    """A test and its reference, open and known to be comparable. `frames` counts those that have been read."""
 
     test: Clip
     reference: Clip
     viewing: Viewing
     conditions: Conditions
+    track: Track | None
+    frames: int = 0
+
+    def _gaze(self) -> Tensor | None:
+        gaze, track = self.conditions.gaze, self.track
+        if gaze is None:
+            return None
+        if track is not None and track.windows is not None and gaze.shape[1] not in (1, len(track.boxes)):
+            raise InputError(f"{self.test.path}: has {len(track.boxes)} boxes, but the gaze has {gaze.shape[1]} points")
+        moved = gaze if track is None else track.move_gaze(gaze)
+        return moved if moved is None else moved.to(self.viewing.device)
+
+    def _chunk(self, test: list[Frame], reference: list[Frame], gaze: Tensor | None, start: int) -> Chunk:
+        windows = None
+        if self.track is not None:
+            test, reference = ([frame.crop(*self.track.area) for frame in frames] for frames in (test, reference))
+            windows = self.track.windows and self.track.windows.part(start, self.frames)
+        return Chunk(test, reference, gaze_for(gaze, start, self.frames), self.viewing.device, windows)
 
     def chunks(self, progress: Progress | None = None) -> Iterator[Chunk]:
-        track = None if self.conditions.gaze is None else self.conditions.gaze.to(self.viewing.device)
-        points = 1 if track is None else track.shape[1]
-        done = 0
+        gaze = self._gaze()
+        points = 1 if gaze is None else gaze.shape[1]
+        lengths = points, 1 if self.track is None else len(self.track.boxes)
         with closing(paired_chunks(self.test, self.reference, _CHUNK_FRAMES)) as decoded:
             for test, reference in decoded:
-                start, done = done, done + len(test)
-                if points == 1 or done <= points:
-                    yield Chunk(test, reference, gaze_for(track, start, done), self.viewing.device)
+                start, self.frames = self.frames, self.frames + len(test)
+                # Past the end of the gaze or the boxes, frames are only counted, for the message.
+                if all(length == 1 or self.frames <= length for length in lengths):
+                    yield self._chunk(test, reference, gaze, start)
                 # Hand the frames back to the decoders before they fill the next chunk.
                 test.clear()
                 reference.clear()
                 if progress:
-                    progress(done, self.reference.expected_frames)
-        if points not in (1, done):
-            raise InputError(f"{self.test.path}: has {done} frames, but the gaze has {points} points")
+                    progress(self.frames, self.reference.expected_frames)
+        if self.track is not None:
+            self.track.check_length(self.test.path, self.frames)
+        if points not in (1, self.frames):
+            raise InputError(f"{self.test.path}: has {self.frames} frames, but the gaze has {points} points")
 
     def settings(self) -> dict[str, Any]:
         return {
             "format_version": RESULT_VERSION,
             "xrqa_version": __version__,
-            "size": [self.viewing.width, self.viewing.height],
+            "size": [self.test.width, self.test.height],
             "fps": self.viewing.fps,
             "test": self.test.details,
             "reference": self.reference.details,
+            "boxes": self.track and self.track.settings(),
         }
 
 
 @contextmanager
 def open_pair(test: PathLike, reference: PathLike, conditions: Conditions) -> Iterator[Pair]:
+    recipe = conditions.recipe
     with open_clip(reference, conditions.assume) as theirs, open_clip(test, conditions.assume) as ours:
         check_pair(ours, theirs)
         for clip in (theirs, ours):
-            _check_transfer(clip, conditions.display)
+            _check_transfer(clip, recipe.display)
+        track = track_file(reference, recipe.region, conditions.assume, conditions.device) if recipe.region else None
+        left, top, right, bottom = track.area if track else (0, 0, ours.width, ours.height)
+        area = bottom - top, right - left
         viewing = Viewing(
-            ours.height, ours.width, theirs.fps, conditions.display, conditions.foveated, conditions.device
+            area, track.size if track else area, theirs.fps, recipe, conditions.gaze is not None, conditions.device
         )
-        yield Pair(ours, theirs, viewing, conditions)
+        yield Pair(ours, theirs, viewing, conditions, track)
 
 
 def _size_problem(pair: Pair, info: MetricInfo) -> InputError | None:
     try:
-        check_min_side(pair.viewing.height, pair.viewing.width, info.min_side)
+        check_min_side(*pair.viewing.size, info.min_side)
     except InputError as error:
         return InputError(f"{pair.test.path}: {error} for {info.name}")
     return None
@@ -121,7 +152,7 @@ def _finish(pair: Pair, info: MetricInfo, scorer: Scorer) -> Outcome | InputErro
         return InputError(
             f"{pair.test.path}: {info.name} is undefined for this pair, as it can be on flat or black frames"
         )
-    return outcome._replace(settings=pair.conditions.affecting(info) | outcome.settings | info.source())
+    return outcome._replace(settings=pair.conditions.affecting(info) | outcome.settings)
 
 
 @torch.no_grad()
@@ -142,9 +173,15 @@ def score_files(
     reference: PathLike,
     metrics: str | Sequence[str] = "holoqa",
     *,
-    display: DisplayLike = DEFAULT_DISPLAY,
+    display: DisplayLike | None = None,
     foveated: bool | None = None,
     gaze: Gaze | PathLike = None,
+    roi: RegionLike = None,
+    model: ModelLike = None,
+    config: str | None = None,
+    backbone: str | None = None,
+    weights: PathLike | None = None,
+    extended: bool = False,
     device: str | torch.device = "cpu",
     assume_matrix: str | None = None,
     assume_range: str | None = None,
@@ -154,16 +191,18 @@ def score_files(
 
     Args:
         metrics: Names from `list_metrics`, or "all".
-        display, foveated: As for `holoqa`.
+        display, foveated, roi, model: As for `holoqa`. The region applies to every metric.
+        config, backbone, weights, extended: As for `holoqa_features`.
         gaze: One point, one for each frame, or a table of them with the columns x and y.
         device: "cpu" or a CUDA device.
         assume_matrix, assume_range: For streams without colour tags: "bt601", "bt709" or "bt2020"; "limited" or "full".
         progress: Called with the frames done, and with the number expected if the header gives one.
     """
     chosen = find_metrics(metrics)
-    for info in chosen:
-        info.source()  # Names missing weights before any decoding.
-    conditions = Conditions.resolve(display, foveated, gaze, device, assume_matrix, assume_range)
+    options: dict[str, Any] = {"display": display, "foveated": foveated, "roi": roi, "model": model, "config": config}
+    options |= {"backbone": backbone, "weights": weights, "extended": extended}
+    conditions = Conditions.resolve(gaze, device, assume_matrix, assume_range, **options)
+    conditions.check_metrics(chosen)
     with open_pair(test, reference, conditions) as pair:
         for problem in filter(None, (_size_problem(pair, info) for info in chosen)):
             raise problem
@@ -174,5 +213,5 @@ def score_files(
             raise outcome
         score, per_frame, features, settings = outcome
         names = str(test), str(reference), info.name
-        results.append(Result(*names, score, len(per_frame), per_frame, features, pair.settings() | settings))
+        results.append(Result(*names, score, pair.frames, per_frame, features, pair.settings() | settings))
     return results

@@ -1,28 +1,25 @@
 """The established image metrics, from piq and torchmetrics with their defaults. Video is scored frame by frame."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
-from pathlib import Path
 from statistics import fmean
-from threading import Lock
 from typing import Any
 
-import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from xrqa_torch.files import content_hash
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.scorers import Chunk, Outcome, Viewing
-from xrqa_torch.models import classical, deep_baselines
+from xrqa_torch.models import classical
+from xrqa_torch.models.deep_baselines import build_dists, build_lpips
+from xrqa_torch.models.weights import frozen_network, torchvision_weights
 
 FrameMetric = Callable[[Tensor, Tensor], Tensor]
 """Takes one test frame and its reference, [1, 3, H, W] in 0..1, and gives one value."""
 
 _DISTS_SIDE = 256
-_building = Lock()
 
 
 class FrameScorer:
@@ -33,7 +30,8 @@ class FrameScorer:
         self._scores: list[float] = []
 
     def push(self, chunk: Chunk) -> None:
-        for test, reference in zip(*(clip.unbind(2) for clip in chunk.tensors), strict=True):
+        clips = chunk.windowed.clips
+        for test, reference in zip(clips.preds.unbind(2), clips.target.unbind(2), strict=True):
             self._scores.append(float(self._function(test.contiguous(), reference.contiguous())))
 
     def finish(self) -> Outcome:
@@ -53,35 +51,20 @@ def _torchmetrics(name: str, **options: Any) -> tuple[FrameMetric, str]:
     return partial(_call, "torchmetrics.functional", name, options, True), "torchmetrics"
 
 
-@cache
-def _built(build: Callable[[Path], nn.Module], weights: Path, digest: str, device: torch.device) -> nn.Module:
-    with torch.inference_mode(False):
-        return build(weights).to(device)
-
-
-def _network(build: Callable[[Path], nn.Module], backbone: str, device: torch.device) -> nn.Module:
-    with _building:
-        weights = deep_baselines.imagenet_weights(backbone)
-        return _built(build, weights, content_hash(weights), device)
-
-
-_build_lpips = partial(deep_baselines.build_lpips, "alexnet")
-
-
 def _lpips(test: Tensor, reference: Tensor) -> Tensor:
-    return _network(_build_lpips, "alexnet", test.device)(test, reference, normalize=True)
+    return frozen_network(build_lpips, torchvision_weights("alexnet"), test.device)(test, reference, normalize=True)
 
 
 def _dists(test: Tensor, reference: Tensor) -> Tensor:
     if (shrink := _DISTS_SIDE / min(test.shape[-2:])) < 1:
         size = [round(side * shrink) for side in test.shape[-2:]]
         test, reference = (F.interpolate(x, size, mode="bilinear", antialias=True) for x in (test, reference))
-    return _network(deep_baselines.build_dists, "vgg16", test.device)(test, reference).clamp(min=0)
+    return frozen_network(build_dists, torchvision_weights("vgg16"), test.device)(test, reference).clamp(min=0)
 
 
 def _source(package: str | None, backbone: str | None) -> dict[str, Any]:
     source = {"library": f"{package} {version(package)}"} if package else {}
-    return source | ({"weights": content_hash(deep_baselines.imagenet_weights(backbone))} if backbone else {})
+    return source | ({"weights": torchvision_weights(backbone).identity()} if backbone else {})
 
 
 def _info(

@@ -49,8 +49,9 @@ def filter_rate(fps: float, is_still: bool = False) -> float | None:
     return float(fps)
 
 
-def check_gaze_matters(gaze: object, display: Display, foveated: bool | None) -> None:
-    if gaze is not None and foveated is None and not is_foveated(display, None):
+def check_gaze_matters(gaze: object, display: Display, foveated: bool | None, fallback: bool | None = None) -> None:
+    """`foveated` is what the caller said, and `fallback` what a fitted model says in its place."""
+    if gaze is not None and foveated is None and not is_foveated(display, fallback):
         raise InputError(f"a gaze has no effect on {display.name}, which is not foveated: switch foveation on as well")
 
 

@@ -9,9 +9,10 @@ from xrqa_torch.errors import InputError
 from xrqa_torch.functional.catalogue import METRICS, find_metric
 from xrqa_torch.functional.files import Pair, Progress
 from xrqa_torch.functional.inputs import Gaze
-from xrqa_torch.functional.statistics import chunks, prepare
+from xrqa_torch.functional.statistics import prepare
 from xrqa_torch.models.band_metric import BandMetric, ModuleStream
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
+from xrqa_torch.vision.numerics import unit_floats
 
 
 def mapping_model(metric: str) -> type[BandMetric]:
@@ -39,16 +40,16 @@ def quality_map(
     """
     model, inputs = prepare(mapping_model(metric), preds, target, fps, display, foveated, gaze, validate_args)
     stream = ModuleStream(model)
-    maps = torch.cat([model.local_scores(stream.signals(*chunk)) for chunk in chunks(*inputs)], dim=1)
+    maps = torch.cat([model.local_scores(stream.signals(*chunk)) for chunk in inputs.chunks()], dim=1)
     return maps if preds.ndim == 5 else maps[:, 0]
 
 
 @torch.no_grad()
 def frame_maps(pair: Pair, metric: str, progress: Progress | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each test frame [3, H, W] of two open files, with its map [H, W]."""
+    """Each test frame [3, H, W] of two open files, or its region, with its map [H, W]."""
     model = pair.viewing.build(mapping_model(metric))
     stream = ModuleStream(model)
     for chunk in pair.chunks(progress):
-        for test, reference, gaze in chunks(*chunk.tensors, chunk.gaze):
-            maps = model.local_scores(stream.signals(test, reference, gaze))
-            yield from zip(test[0].unbind(1), maps[0], strict=True)
+        for part in chunk.clips.chunks():
+            test, _ = part.windowed(unit_floats)
+            yield from zip(test[0].unbind(1), model.local_scores(stream.signals(*part))[0], strict=True)

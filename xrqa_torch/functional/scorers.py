@@ -8,25 +8,29 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.functional.inputs import filter_rate
-from xrqa_torch.functional.statistics import chunks
+from xrqa_torch.functional.recipe import Recipe
+from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
-from xrqa_torch.vision.display import Display
+from xrqa_torch.vision.windows import Windows
 
 
 @dataclass(frozen=True)
 class Viewing:
-    """What is known of a pair before its frames come. `fps` is None for an image."""
+    """What is known of a pair before its frames come.
 
-    height: int
-    width: int
+    `area` is their (H, W), and `size` that of the windows in them that are scored. `fps` is None for an image.
+    """
+
+    area: tuple[int, int]
+    size: tuple[int, int]
     fps: float | None
-    display: Display
-    foveated: bool | None
+    recipe: Recipe
+    has_gaze: bool
     device: torch.device
 
     def build(self, kind: type[BandMetric]) -> BandMetric:
-        return kind(self.display, self.fps and filter_rate(self.fps), self.foveated)
+        return kind(self.recipe.display, self.fps and filter_rate(self.fps), self.recipe.foveated)
 
 
 @dataclass
@@ -37,11 +41,29 @@ class Chunk:
     reference: list[Frame]
     gaze: Tensor | None
     device: torch.device
+    windows: Windows | None = None
 
     @cached_property
-    def tensors(self) -> tuple[Tensor, Tensor]:
-        """Both as [1, 3, T, H, W] in 0..1, converted once for all the metrics that ask."""
-        return stack_frames(self.test, self.device), stack_frames(self.reference, self.device)
+    def clips(self) -> Clips:
+        """As tensors [1, 3, T, H, W] in 0..1, converted once for all the metrics that ask."""
+        return Clips(
+            stack_frames(self.test, self.device), stack_frames(self.reference, self.device), self.gaze, self.windows
+        )
+
+    @cached_property
+    def _cut(self) -> "Chunk":
+        assert self.windows is not None
+        height, width = self.windows.size
+        boxes = [(x, y, x + width, y + height) for x, y in self.windows.corners.tolist()]
+        test, reference = (
+            [f.crop(*box) for f, box in zip(clip, boxes, strict=True)] for clip in (self.test, self.reference)
+        )
+        return Chunk(test, reference, self.gaze, self.device)
+
+    @property
+    def windowed(self) -> "Chunk":
+        """Cut to the windows, for the metrics that have no temporal filter."""
+        return self if self.windows is None else self._cut
 
 
 class Outcome(NamedTuple):
@@ -85,14 +107,16 @@ class BandScorer:
         if fused and viewing.device.type == "cpu":
             from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
 
-            self._fused = FusedStream(self.model, viewing.height, viewing.width, CHUNK_FRAMES if viewing.fps else 1)
+            self._fused = FusedStream(
+                self.model, *viewing.area, CHUNK_FRAMES if viewing.fps else 1, window=viewing.size
+            )
         self._bands, self._colour = FrameLog(), FrameLog()
 
     def push(self, chunk: Chunk) -> None:
         if self._fused:
-            parts = [self._fused.measure(chunk.test, chunk.reference, chunk.gaze)]
+            parts = [self._fused.measure(chunk.test, chunk.reference, chunk.gaze, chunk.windows)]
         else:
-            parts = [self._modules.measure(*part) for part in chunks(*chunk.tensors, chunk.gaze)]
+            parts = [self._modules.measure(*part) for part in chunk.clips.chunks()]
         for bands, colour in parts:
             self._bands.extend(bands[0])
             self._colour.extend(colour[0])

@@ -1,7 +1,7 @@
 """From tensors to a band metric's statistics, by the fused kernels where they apply and by the modules otherwise."""
 
-from collections.abc import Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
 from xrqa_torch.tensor_checks import PREDS_RANGE, check_min_side
 from xrqa_torch.vision.display import Display, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
+from xrqa_torch.vision.windows import Windows
 
 Model = TypeVar("Model", bound=BandMetric)
 
@@ -26,7 +27,43 @@ _CHUNK_PIXELS = {"cpu": 2**20}
 _ACCELERATOR_CHUNK_PIXELS = 2**24
 
 
-def frames_per_chunk(pixels_per_frame: int, device: torch.device) -> int:
+class Clips(NamedTuple):
+    """Two checked clips [B, C, T, H, W], their gaze [B or 1, T or 1, 2], and the windows to score, if not all."""
+
+    preds: Tensor
+    target: Tensor
+    gaze: Tensor | None
+    windows: Windows | None = None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """(h, w) of what is scored."""
+        return (self.preds.shape[-2], self.preds.shape[-1]) if self.windows is None else self.windows.size
+
+    def part(self, start: int, stop: int) -> "Clips":
+        windows = None if self.windows is None else self.windows.part(start, stop)
+        return Clips(
+            self.preds[:, :, start:stop], self.target[:, :, start:stop], gaze_for(self.gaze, start, stop), windows
+        )
+
+    def windowed(self, convert: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        """Both clips, converted and cut to the windows."""
+        return [convert(x) if self.windows is None else self.windows.cut(convert(x)) for x in (self.preds, self.target)]
+
+    def chunks(self, size: int | None = None) -> Iterator["Clips"]:
+        """`size` frames at a time; by default as many as suit the modules."""
+        batch, _, frames, height, width = self.preds.shape
+        if size is None:
+            size = (
+                frames
+                if torch.compiler.is_compiling()
+                else _frames_per_chunk(batch * height * width, self.preds.device)
+            )
+        for start in range(0, frames, size):
+            yield self.part(start, start + size)
+
+
+def _frames_per_chunk(pixels_per_frame: int, device: torch.device) -> int:
     return max(1, _CHUNK_PIXELS.get(device.type, _ACCELERATOR_CHUNK_PIXELS) // pixels_per_frame)
 
 
@@ -39,36 +76,28 @@ def prepare(
     foveated: bool | None,
     gaze: Gaze,
     validate_args: bool,
-) -> tuple[Model, tuple[Tensor, Tensor, Tensor | None]]:
-    """The model for these viewing conditions, both clips as [B, C, T, H, W], and the gaze track."""
+) -> tuple[Model, Clips]:
+    """The model for these viewing conditions, and its checked input."""
     display = Display.load(display)
     check_gaze_matters(gaze, display, foveated)
     preds, target = as_clips(preds, target, validate_args, linear=display.transfer == "linear")
     model = kind(display, filter_rate(fps, is_still=preds.shape[2] == 1), foveated)
     check_min_side(preds.shape[-2], preds.shape[-1], kind.min_side)
-    return model, (preds, target, gaze_track(gaze, preds, validate_args))
+    return model, Clips(preds, target, gaze_track(gaze, preds, validate_args))
 
 
-def chunks(
-    preds: Tensor, target: Tensor, gaze: Tensor | None, size: int | None = None
-) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-    """Both clips and the gaze, `size` frames at a time; by default as many as suit the modules."""
-    batch, _, frames, height, width = preds.shape
-    size = size or (frames if torch.compiler.is_compiling() else frames_per_chunk(batch * height * width, preds.device))
-    for start in range(0, frames, size):
-        yield preds[:, :, start : start + size], target[:, :, start : start + size], gaze_for(gaze, start, start + size)
-
-
-def measure(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None) -> Statistics:
+def measure(
+    model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None, windows: Windows | None = None
+) -> Statistics:
     given = [x for x in (preds, target, gaze) if x is not None]
     if _is_plain_cpu_work(given) and (span := _span(model, preds, target, gaze)):
         is_light = span[0] < 0 or span[1] > 1 or model.display.transfer == "linear"
         tracks = [None] * len(preds) if gaze is None else gaze.expand(len(preds), -1, -1).split(1)
-        clips = zip(preds.split(1), target.split(1), tracks, strict=True)
+        clips = (Clips(*clip, windows) for clip in zip(preds.split(1), target.split(1), tracks, strict=True))
         with torch.no_grad():
-            return Statistics.join([_measure_fused(model, *clip, is_light) for clip in clips], dim=0)
+            return Statistics.join([_measure_fused(model, clip, is_light) for clip in clips], dim=0)
     stream = ModuleStream(model)
-    return Statistics.join([stream.measure(*chunk) for chunk in chunks(preds, target, gaze)], dim=1)
+    return Statistics.join([stream.measure(*chunk) for chunk in Clips(preds, target, gaze, windows).chunks()], dim=1)
 
 
 def _is_plain_cpu_work(tensors: list[Tensor]) -> bool:
@@ -93,18 +122,18 @@ def _span(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None)
     return (min(ends), max(ends)) if safe else None
 
 
-def _measure_fused(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None, is_light: bool) -> Statistics:
+def _measure_fused(model: BandMetric, clips: Clips, is_light: bool) -> Statistics:
     from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
     from xrqa_torch.media.frame import Frame
 
     def frames(clip: Tensor) -> list[Frame]:
         # Mixed types all become floats, so that equal pictures take the same path and stay exactly equal.
-        if is_light or clip.is_floating_point() or preds.dtype != target.dtype:
+        if is_light or clip.is_floating_point() or clips.preds.dtype != clips.target.dtype:
             clip = unit_floats(clip)
         pixels = model.photometry(clip) if is_light else clip
         return [Frame.from_rgb(frame.numpy(force=True)) for frame in pixels[0].unbind(1)]
 
-    length, height, width = preds.shape[2:]
-    stream = FusedStream(model, height, width, min(length, CHUNK_FRAMES), is_light)
-    parts = [stream.measure(frames(p), frames(t), g) for p, t, g in chunks(preds, target, gaze, CHUNK_FRAMES)]
+    length, height, width = clips.preds.shape[2:]
+    stream = FusedStream(model, height, width, min(length, CHUNK_FRAMES), is_light, clips.size)
+    parts = [stream.measure(frames(p), frames(t), g, w) for p, t, g, w in clips.chunks(CHUNK_FRAMES)]
     return Statistics.join(parts, dim=1)

@@ -68,7 +68,7 @@ class VmafScorer:
         self._filter: _Filter | None = None
 
     def push(self, chunk: Chunk) -> None:
-        for pair in zip(chunk.test, chunk.reference, strict=True):
+        for pair in zip(chunk.windowed.test, chunk.windowed.reference, strict=True):
             if self._filter is None:
                 self._log = Path(tempfile.gettempdir(), f"xrqa-vmaf-{uuid.uuid4().hex}.json")
                 bits = 10 if any(frame.planes[0].dtype == np.uint16 for frame in pair) else 8

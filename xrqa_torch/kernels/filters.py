@@ -28,22 +28,24 @@ def _filter_pass(a: Array, b: Array, c: Array, d: Array, taps: Array, first: int
 
 
 @kernel
-def filter_in_time(history: Array, slots: Array, taps: Array, start: int, stop: int, out: Array) -> None:
-    """Rows start..stop of `history` [videos, H, slots, W] to `out` [frames, videos, channels, rows, W].
+def filter_in_time(
+    history: Array, slots: Array, taps: Array, corners: Array, start: int, stop: int, out: Array
+) -> None:
+    """From `history` [videos, H, slots, W] to rows start..stop of `out` [frames, videos, channels, rows, w].
 
-    Frame k takes `taps` [channels, n] from the slots `slots[k]`. All frames of a row are done together, so that its
-    history comes from memory once.
+    Frame k takes `taps` [channels, n] from the slots `slots[k]`, all within its own window at `corners[k]`. The frames
+    of a row are done together, so that its history comes from memory once.
     """
     for video in range(len(history)):
         for y in range(start, stop):
-            past = history[video, y]
             for frame in range(len(slots)):
                 at, channels = slots[frame], out[frame, video]
+                past, x = history[video, y + corners[frame, 1]], corners[frame, 0]
                 if len(channels) == 1:
-                    copy_row(past[at[0]], channels[0, y - start])
+                    copy_row(past[at[0], x:], channels[0, y - start])
                     continue
                 for k in range(0, len(at), TAPS_PER_PASS):
-                    a, b, c, d = past[at[k]], past[at[k + 1]], past[at[k + 2]], past[at[k + 3]]
+                    a, b, c, d = past[at[k], x:], past[at[k + 1], x:], past[at[k + 2], x:], past[at[k + 3], x:]
                     _filter_pass(a, b, c, d, taps, k, channels[0, y - start], channels[1, y - start])
 
 

@@ -61,4 +61,5 @@ class Level:
         windows = (height - WINDOW + 1) * (width - WINDOW + 1)
         counts = np.array([windows, (height // BLOCK) * (width // BLOCK), height * width]).clip(min=1)
         mean, square = np.moveaxis(self._sums[:frames].sum(1) / counts[:, None], -1, 0)
-        return np.stack([mean, np.sqrt((square - mean**2).clip(min=0))], axis=-1)
+        # One sample has no spread, but its square was rounded.
+        return np.stack([mean, np.sqrt((square - mean**2).clip(min=0)) * (counts > 1)], axis=-1)

@@ -17,7 +17,9 @@ from xrqa_torch.kernels.jit import Array, f32
 from xrqa_torch.kernels.level import STRIP_ROWS, Level
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.holoqa.maps import WINDOW
 from xrqa_torch.vision.colour import CELL_PIXELS
+from xrqa_torch.vision.windows import Windows, pool_cells
 
 CHUNK_FRAMES = 4
 _CONVERTED_ROWS = 16 * CELL_PIXELS
@@ -44,13 +46,20 @@ def _read_only(plane: Array) -> Array:
 class FusedStream:
     """The fused counterpart of `ModuleStream`, for one clip on the CPU. It uses `torch.get_num_threads()` threads.
 
-    With `is_light`, the frames hold cd/m² and skip the photometry.
+    With `is_light`, the frames hold cd/m² and skip the photometry. `window` is the (h, w) of the windows that `measure`
+    will be given: whole frames are then only converted to light, and all else is done within the windows.
     """
 
     def __init__(
-        self, metric: BandMetric, height: int, width: int, chunk: int = CHUNK_FRAMES, is_light: bool = False
+        self,
+        metric: BandMetric,
+        height: int,
+        width: int,
+        chunk: int = CHUNK_FRAMES,
+        is_light: bool = False,
+        window: tuple[int, int] | None = None,
     ) -> None:
-        self.metric, self._size, self._chunk = metric, (height, width), chunk
+        self.metric, self._area, self._chunk = metric, (height, width), chunk
         hvs = metric.hvs
         self._mode = light.LIGHT if is_light else light.SRGB if hvs.display.transfer == "srgb" else light.TABLE
         steps = 1 if self._mode != light.TABLE else _CURVE_STEPS
@@ -65,7 +74,12 @@ class FusedStream:
         self._seen = 0
         self._cells = np.empty((2, chunk, 3, -(-height // CELL_PIXELS), -(-width // CELL_PIXELS)), f32)
         power = metric.masking_norm or 0
-        self._levels = [Level(hvs, band, self._size, chunk, power) for band in range(metric.band_count(height, width))]
+        height, width = self._size = window or self._area
+        bands = range(metric.band_count(height, width))
+        # Bands too small for HoloQA's windows have a handful of samples, and are left to the modules.
+        fitting = [band for band in bands if power or -(-min(height, width) // 2**band) >= WINDOW]
+        self._levels = [Level(hvs, band, self._size, chunk, power) for band in fitting]
+        self._small_bands = bands[len(fitting) :]
 
         threads = max(1, min(torch.get_num_threads(), height * width // _PIXELS_PER_THREAD, -(-height // STRIP_ROWS)))
         rows = min(height, ROWS_ABOVE + STRIP_ROWS + ROWS_BELOW)
@@ -76,16 +90,28 @@ class FusedStream:
         # Its threads start on first use, and end when the stream is dropped.
         self._helpers = ThreadPoolExecutor(max(1, threads - 1))
 
-    def measure(self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None) -> Statistics:
+    def measure(
+        self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None, windows: Windows | None = None
+    ) -> Statistics:
         """The clip's next frames, with `gaze` [1, frames or 1, 2] in pixels, to statistics for a batch of one."""
-        angles = np.zeros((len(test), 2), f32)
+        track = None if gaze is None else gaze.float().expand(1, len(test), 2)
+        parts = []
+        for start in range(0, len(test), self._chunk):
+            part = slice(start, start + self._chunk)
+            own = None if track is None else track[:, part], windows and windows.part(part.start, part.stop)
+            parts.append(self._measure_chunk(test[part], reference[part], *own))
+        return Statistics.join(parts, 1)
+
+    def _angles(self, gaze: Tensor | None, frames: int) -> Array:
+        angles = np.zeros((frames, 2), f32)
         if gaze is not None and self.metric.hvs.foveated:
             for axis, pixels in enumerate(reversed(self._size)):
-                angles[:, axis] = self.metric.hvs.geometry.angle(gaze[0, :, axis].float(), pixels).numpy()
-        chunks = (slice(start, start + self._chunk) for start in range(0, len(test), self._chunk))
-        return Statistics.join([self._measure_chunk(test[part], reference[part], angles[part]) for part in chunks], 1)
+                angles[:, axis] = self.metric.hvs.geometry.angle(gaze[0, :, axis], pixels).numpy()
+        return angles
 
-    def _measure_chunk(self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Array) -> Statistics:
+    def _measure_chunk(
+        self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None, windows: Windows | None
+    ) -> Statistics:
         frames = len(test)
         back = np.arange(self._taps.shape[1]).clip(max=self.metric.hvs.temporal.memory)
         slots = (self._seen + np.arange(frames)[:, None] - back).clip(min=0) % self._history.shape[2]
@@ -94,16 +120,29 @@ class FusedStream:
             partial(self._convert, frame, video, index, int(slots[index, 0]), start)
             for video, clip in enumerate((test, reference))
             for index, frame in enumerate(clip)
-            for start in range(0, self._size[0], _CONVERTED_ROWS)
+            for start in range(0, self._area[0], _CONVERTED_ROWS)
         ])  # fmt: skip
+        corners = np.zeros((frames, 2), np.int64) if windows is None else windows.corners.contiguous().numpy()
+        placing = slots, corners, self._angles(gaze, frames)
         for band, level in enumerate(self._levels):
-            self._run([partial(self._measure_strip, band, strip, slots, gaze) for strip in range(len(level.strips))])
+            self._run([partial(self._measure_strip, band, strip, *placing) for strip in range(len(level.strips))])
 
-        moments = torch.from_numpy(np.stack([level.moments(frames) for level in self._levels], axis=2))[None]
-        norm = self.metric.masking_norm
-        bands = moments[..., -1, 0] ** (1 / norm) if norm else moments
         test_cells, reference_cells = torch.from_numpy(self._cells[:, None, :frames]).transpose(2, 3)
-        return Statistics(bands.float(), self.metric.colour_difference(test_cells, reference_cells).mean((2, 3)))
+        colour = pool_cells(self.metric.colour_difference(test_cells, reference_cells), windows)
+        return Statistics(self._band_statistics(frames, gaze), colour)
+
+    def _band_statistics(self, frames: int, gaze: Tensor | None) -> Tensor:
+        moments = torch.from_numpy(np.stack([level.moments(frames) for level in self._levels], axis=2))[None]
+        if norm := self.metric.masking_norm:
+            return (moments[..., -1, 0] ** (1 / norm)).float()
+        bands = [moments.float()]
+        if self._small_bands:
+            test, reference = torch.from_numpy(self._levels[-1].coarser[None, :frames]).permute(2, 0, 3, 1, 4, 5)
+            responses = self.metric.hvs.respond(
+                test.contiguous(), reference.contiguous(), self._small_bands, self._size, gaze
+            )
+            bands += [self.metric.pool_band(*pair).transpose(1, 2)[:, :, :, None] for pair in responses]
+        return torch.cat(bands, dim=3)
 
     def _convert(self, frame: Frame, video: int, index: int, slot: int, start: int, _: _Scratch) -> None:
         coding = frame.coding
@@ -115,21 +154,25 @@ class FusedStream:
             self._mode,
             self._curve,
             start,
-            min(start + _CONVERTED_ROWS, self._size[0]),
+            min(start + _CONVERTED_ROWS, self._area[0]),
             self._history[video],
             slot,
             self._cells[video, index],
-            np.zeros((light.WORK_ROWS, self._size[1]), f32),
+            np.zeros((light.WORK_ROWS, self._area[1]), f32),
         )
 
-    def _measure_strip(self, band: int, strip: int, slots: Array, gaze: Array, scratch: _Scratch) -> None:
+    def _measure_strip(
+        self, band: int, strip: int, slots: Array, corners: Array, gaze: Array, scratch: _Scratch
+    ) -> None:
         level = self._levels[band]
         if band > 0:
             level.measure(strip, self._levels[band - 1].coarser, 0, gaze, scratch.work)
             return
         start, stop = level.strips[strip]
         top = max(start - ROWS_ABOVE, 0)
-        filter_in_time(self._history, slots, self._taps, top, min(stop + ROWS_BELOW, level.height), scratch.channels)
+        filter_in_time(
+            self._history, slots, self._taps, corners, top, min(stop + ROWS_BELOW, level.height), scratch.channels
+        )
         level.measure(strip, scratch.channels, top, gaze, scratch.work)
 
     def _run(self, tasks: list[Task]) -> None:

@@ -1,7 +1,7 @@
 """A frame as it was decoded, and its conversion to RGB."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -76,24 +76,56 @@ def _double(plane: Tensor, dim: int, size: int, centred: bool) -> Tensor:
 class Frame:
     """Three C-contiguous planes of uint8, uint16 or float32, whose rows may be padded beyond `width`.
 
-    `time` is in seconds from the first frame, where the file has timestamps.
+    `time` is in seconds from the first frame, where the file has timestamps. `alpha` is [H, W] from 0 to 1, where
+    the frame is not opaque; the planes are laid over black already.
     """
 
     planes: tuple[np.ndarray, ...]
     width: int
     coding: Coding
     time: float | None = None
+    alpha: np.ndarray | None = None
 
     @classmethod
-    def from_rgb(cls, pixels: np.ndarray, time: float | None = None) -> "Frame":
+    def from_rgb(cls, pixels: np.ndarray, time: float | None = None, alpha: np.ndarray | None = None) -> "Frame":
         """From [1 or 3, H, W] unsigned integers, or float32 in 0..1."""
         planes = tuple(np.ascontiguousarray(plane) for plane in pixels)
         white = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
-        return cls(planes * (3 // len(planes)), pixels.shape[-1], Coding.rgb(white), time)
+        return cls(planes * (3 // len(planes)), pixels.shape[-1], Coding.rgb(white), time, alpha)
 
     @property
     def height(self) -> int:
         return self.planes[0].shape[0]
+
+    def _steps(self) -> list[tuple[int, int]]:
+        """How many pixels a sample of each plane spans, down and across."""
+        chroma = 1 + self.coding.half_height, 1 + self.coding.half_width
+        return [(1, 1), chroma, chroma]
+
+    def crop(self, left: int, top: int, right: int, bottom: int) -> "Frame":
+        """A copy of that box, as a frame of its own."""
+        down, across = self._steps()[1]
+        if top % down or left % across:
+            # The box starts within a chroma sample, so only RGB can be cut there.
+            around = self.crop(left - left % across, top - top % down, right, bottom)
+            return Frame.from_rgb(around.rgb()[:, top % down :, left % across :].numpy(), self.time)
+        planes = (
+            np.ascontiguousarray(plane[top // y : -(-bottom // y), left // x : -(-right // x)])
+            for plane, (y, x) in zip(self.planes, self._steps(), strict=True)
+        )
+        return Frame(tuple(planes), right - left, self.coding, self.time)
+
+    def thinned(self, step: int) -> "Frame":
+        """Every `step`th pixel, for a quick look. `step` is 1 or even."""
+        if step == 1:
+            return self
+        width = -(-self.width // step)
+        planes = (
+            plane[:: step // y, :: step // x][:, :width]
+            for plane, (y, x) in zip(self.planes, self._steps(), strict=True)
+        )
+        coding = replace(self.coding, half_width=False, half_height=False)
+        return Frame(tuple(map(np.ascontiguousarray, planes)), width, coding, self.time)
 
     def luma(self) -> np.ndarray:
         """[H, W] float32 Y' from 0 to 1: the stream's own where it has one, and else BT.709's."""

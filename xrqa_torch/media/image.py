@@ -45,7 +45,8 @@ def _upright_frame(path: Path, pixels: np.ndarray, orientation: int) -> Frame:
     opaque = np.iinfo(pixels.dtype).max
     if len(planes) == 4 and planes[3].min() < opaque:
         warn_of_transparency(path)
-        return Frame.from_rgb(planes[:3] / np.float32(opaque) * (planes[3] / np.float32(opaque)))
+        cover = planes[3] / np.float32(opaque)
+        return Frame.from_rgb(planes[:3] / np.float32(opaque) * cover, alpha=cover)
     return Frame.from_rgb(planes[:3])
 
 

@@ -96,7 +96,9 @@ class PlaneReader:
             if not self._transparent:
                 self._transparent = True
                 warn_of_transparency(self.path)
-            frame = Frame.from_rgb(frame.rgb().numpy() * (alpha.astype(np.float32) / opaque), time)
+            cover = alpha.astype(np.float32) / opaque
+            frame = Frame.from_rgb(frame.rgb().numpy() * cover, time, cover)
         if self._turns:
-            frame = Frame.from_rgb(torch.rot90(frame.rgb(), self._turns, (1, 2)).numpy(), time)
+            turned = None if frame.alpha is None else np.rot90(frame.alpha, self._turns)
+            frame = Frame.from_rgb(torch.rot90(frame.rgb(), self._turns, (1, 2)).numpy(), time, turned)
         return frame

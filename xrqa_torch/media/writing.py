@@ -71,3 +71,15 @@ def write_video(path: PathLike, frames: Iterable[Tensor], fps: float, crf: int =
     with video_writer(path, fps, crf, **encoding) as append:
         for frame in frames:
             append(frame)
+
+
+def picture_suffixes(fps: float | None) -> tuple[str, ...]:
+    return IMAGE_SUFFIXES if fps is None else VIDEO_SUFFIXES
+
+
+def write_pictures(path: PathLike, pictures: Iterable[Tensor], fps: float | None) -> None:
+    """A video, or without `fps` the one image."""
+    if fps is None:
+        write_image(path, *pictures)
+    else:
+        write_video(path, pictures, fps)

@@ -13,6 +13,7 @@ from xrqa_torch.vision.colour import ColourDifference, cell_means
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 from xrqa_torch.vision.photometry import luminance
+from xrqa_torch.vision.windows import Windows, pool_cells
 
 
 class Statistics(NamedTuple):
@@ -39,13 +40,19 @@ class Signals(NamedTuple):
         responses: For each band, the test's and the reference's response, [B, channels, T, h, w].
         colour: [B, T, h, w, 2] squared CIELAB differences of the cells.
         frame_size: (H, W).
+        windows: The part of each frame that `responses` cover, if not all of it.
         history: The luminance that the temporal filters need for the next chunk.
     """
 
     responses: list[tuple[Tensor, Tensor]]
     colour: Tensor
     frame_size: tuple[int, int]
+    windows: Windows | None
     history: tuple[Tensor, Tensor]
+
+    @property
+    def scored_size(self) -> tuple[int, int]:
+        return self.frame_size if self.windows is None else self.windows.size
 
 
 def at_frame_size(x: Tensor, step: int, size: tuple[int, int]) -> Tensor:
@@ -101,7 +108,12 @@ class BandMetric(nn.Module, ABC):
         return {}
 
     def signals(
-        self, test: Tensor, reference: Tensor, gaze: Tensor | None, history: tuple[Tensor, Tensor] | None = None
+        self,
+        test: Tensor,
+        reference: Tensor,
+        gaze: Tensor | None,
+        windows: Windows | None = None,
+        history: tuple[Tensor, Tensor] | None = None,
     ) -> Signals:
         """Simulate frames [B, C, T, H, W] that follow those whose `history` is given."""
         dtype = working_dtype(test, reference)
@@ -110,16 +122,16 @@ class BandMetric(nn.Module, ABC):
         if history is not None:
             luminances = [torch.cat(pair, dim=1) for pair in zip(history, luminances, strict=True)]
         length = luminances[0].shape[1]
-        responses = self.hvs(*luminances, self.band_count(*test.shape[-2:]), gaze, length - test.shape[2])
+        size = test.shape[-2], test.shape[-1]
+        bands = self.band_count(*(size if windows is None else windows.size))
+        responses = self.hvs(*luminances, bands, gaze, length - test.shape[2], windows)
         kept = max(0, length - self.hvs.temporal.memory)
         colour = self.colour_difference(*map(cell_means, lights))
-        return Signals(
-            responses, colour, (test.shape[-2], test.shape[-1]), (luminances[0][:, kept:], luminances[1][:, kept:])
-        )
+        return Signals(responses, colour, size, windows, (luminances[0][:, kept:], luminances[1][:, kept:]))
 
     def pool(self, signals: Signals) -> Statistics:
         bands = torch.stack([self.pool_band(*pair) for pair in signals.responses], dim=3)
-        return Statistics(bands.transpose(1, 2), signals.colour.mean((2, 3)))
+        return Statistics(bands.transpose(1, 2), pool_cells(signals.colour, signals.windows))
 
     def forward(self, test: Tensor, reference: Tensor, gaze: Tensor | None = None) -> Tensor:
         """Two clips [B, C, T, H, W], taken whole and unchecked, to their scores [B]."""
@@ -133,10 +145,12 @@ class ModuleStream:
         self.metric = metric
         self._history: tuple[Tensor, Tensor] | None = None
 
-    def signals(self, test: Tensor, reference: Tensor, gaze: Tensor | None) -> Signals:
-        signals = self.metric.signals(test, reference, gaze, self._history)
+    def signals(self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None) -> Signals:
+        signals = self.metric.signals(test, reference, gaze, windows, self._history)
         self._history = signals.history
         return signals
 
-    def measure(self, test: Tensor, reference: Tensor, gaze: Tensor | None) -> Statistics:
-        return self.metric.pool(self.signals(test, reference, gaze))
+    def measure(
+        self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None
+    ) -> Statistics:
+        return self.metric.pool(self.signals(test, reference, gaze, windows))

@@ -48,6 +48,6 @@ class FovVideoVDPModel(BandMetric):
         return _jod(_join(statistics.bands).mean(1))
 
     def local_scores(self, signals: Signals) -> Tensor:
-        size = signals.frame_size
+        size = signals.scored_size
         bands = [at_frame_size(self.masking(*pair), 2**band, size) for band, pair in enumerate(signals.responses)]
         return _jod(_join(torch.stack(bands, dim=-1).movedim(1, -2)))

@@ -28,24 +28,24 @@ class Regressor(nn.Module):
     def __init__(self, tensors: dict[str, Tensor], features: Sequence[str], details: dict[str, Any]) -> None:
         super().__init__()
         self.features, self.details = tuple(features), details
-        self._constants = {name: tensors[name].detach().double().contiguous() for name in _TENSORS}
-        count, width = len(self._constants["coefficients"]), len(self.features)
+        self.constants = {name: tensors[name].detach().double().contiguous() for name in _TENSORS}
+        count, width = len(self.constants["coefficients"]), len(self.features)
         shapes = [(width,), (width,), (count, width), (count,), ()]
-        if [x.shape for x in self._constants.values()] != shapes or not all(
+        if [x.shape for x in self.constants.values()] != shapes or not all(
             x.isfinite().all() for x in tensors.values()
         ):
             raise InputError("the regressor's tensors are not finite, or do not fit its features")
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Regressor":
         """Follow `.to(device)`, so that no call has to copy, but keep the precision."""
-        device = fn(torch.empty(0, device=self._constants["mean"].device)).device
-        self._constants = {name: x.to(device) for name, x in self._constants.items()}
+        device = fn(torch.empty(0, device=self.constants["mean"].device)).device
+        self.constants = {name: x.to(device) for name, x in self.constants.items()}
         return self
 
     def forward(self, features: Tensor) -> Tensor:
         if features.ndim == 0 or features.shape[-1] != len(self.features):
             raise InputError(f"the regressor takes [..., {len(self.features)}] features, not {list(features.shape)}")
-        mean, scale, support, coefficients, intercept = (x.to(features.device) for x in self._constants.values())
+        mean, scale, support, coefficients, intercept = (x.to(features.device) for x in self.constants.values())
         x = (features.double() - mean) / scale
         distances = x.square().sum(-1, keepdim=True) - 2 * x @ support.T + support.square().sum(-1)
         ratings = torch.exp(-distances) @ coefficients + intercept
@@ -63,7 +63,7 @@ class Regressor(nn.Module):
         }
         with atomic_output(path) as partial:
             partial.write_bytes(
-                save({name: x.cpu() for name, x in self._constants.items()}, {"xrqa": json.dumps(record)})
+                save({name: x.cpu() for name, x in self.constants.items()}, {"xrqa": json.dumps(record)})
             )
 
     @classmethod

@@ -1,15 +1,24 @@
-"""The one way to pretrained weights: the weights folder, or else the hub. No pickled object is ever loaded."""
+"""The one way to pretrained weights: a named file, the weights folder, or the hub. No pickled object is ever loaded."""
 
 import os
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from threading import RLock
 
 import torch
 from torch import Tensor, nn
 
-from xrqa_torch.errors import InputError
-from xrqa_torch.files import PathLike, existing_file
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.files import PathLike, content_hash, existing_file
 
-_SUFFIXES = (".safetensors", ".pth", ".pt")
+RANDOM = "random"
+_SUFFIXES = (".safetensors", ".pth", ".pt", ".pth.tar")
+# What training wrappers put before a network's own keys: DistributedDataParallel, and MoCo-v3.
+_WRAPPERS = ("", "module.", "module.base_encoder.", "base_encoder.")
+_building = RLock()
 
 
 def weights_folder() -> Path:
@@ -29,30 +38,110 @@ def read_weights(path: PathLike) -> dict[str, Tensor]:
         state = state["state_dict"]
     if not isinstance(state, dict) or not any(isinstance(value, Tensor) for value in state.values()):
         raise InputError(f"{file}: holds no named tensors")
-    return {key: value for key, value in state.items() if isinstance(value, Tensor)}
+    return {str(key): value for key, value in state.items() if isinstance(value, Tensor)}
 
 
-def find_weights(name: str, url: str) -> Path:
-    """The file for `name` in the weights folder or in PyTorch's cache, fetched from `url` if it is in neither."""
-    local = [weights_folder() / f"{name}{suffix}" for suffix in _SUFFIXES]
-    cached = Path(torch.hub.get_dir(), "checkpoints", url.rsplit("/", 1)[-1])
-    for file in filter(Path.is_file, [*local, cached]):
-        return file
-    reason = "HF_HUB_OFFLINE is set"
-    if os.environ.get("HF_HUB_OFFLINE", "").lower() not in ("1", "true", "yes", "on"):
-        try:
-            cached.parent.mkdir(parents=True, exist_ok=True)
-            torch.hub.download_url_to_file(url, str(cached), torch.hub.HASH_REGEX.search(cached.name)[1])  # type: ignore[index]
-            return cached
-        except (OSError, RuntimeError) as error:
-            reason = f"the download failed: {error}"
-    raise InputError(f"the weights of {name} are missing, and {reason}; save {url} as {local[1]}")
+@dataclass(frozen=True)
+class Weights:
+    """Where one network's weights are.
+
+    Attributes:
+        name: The file's stem in the weights folder.
+        url: Where they are published, if they are.
+        given: The user's own file, which comes first, or "random" to ask for none.
+    """
+
+    name: str
+    url: str | None = None
+    given: PathLike | None = None
+
+    def _in_folder(self, suffix: str) -> Path:
+        return weights_folder() / f"{self.name.replace('/', '_')}{suffix}"
+
+    def _checksum(self) -> str | None:
+        """torchvision's file names end in the start of their SHA-256."""
+        found = re.search(r"-([0-9a-f]{8})\.pth$", self.url or "")
+        return found[1] if found else None
+
+    def _hub_cache(self) -> Path | None:
+        """Where torchvision would keep the file. Only a name with a checksum in it is safe to share."""
+        return Path(torch.hub.get_dir(), "checkpoints", str(self.url).rsplit("/", 1)[-1]) if self._checksum() else None
+
+    def local(self) -> Path | None:
+        """The file, if it is on this machine."""
+        if self.given is not None:
+            return None if self.given == RANDOM else existing_file(self.given)
+        return next(
+            (file for file in [*map(self._in_folder, _SUFFIXES), self._hub_cache()] if file and file.is_file()), None
+        )
+
+    def find(self) -> Path | None:
+        """The file, fetched if need be. None only if random weights were asked for."""
+        with _building:
+            return None if self.given == RANDOM else self.local() or self._download()
+
+    def _download(self) -> Path:
+        target = self._in_folder(".pth" if self.url and not self.url.endswith(".safetensors") else ".safetensors")
+        if self.url is None:
+            raise InputError(f"the weights of {self.name} are missing, and none are published; save yours as {target}")
+        reason = "HF_HUB_OFFLINE is set"
+        if os.environ.get("HF_HUB_OFFLINE", "").lower() not in ("1", "true", "yes", "on"):
+            shared = self._hub_cache()
+            try:
+                (shared or target).parent.mkdir(parents=True, exist_ok=True)
+                torch.hub.download_url_to_file(self.url, str(shared or target), self._checksum())
+                return shared or target
+            except (OSError, RuntimeError) as error:
+                reason = f"the download failed: {error}"
+        raise InputError(f"the weights of {self.name} are missing, and {reason}; save {self.url} as {target}")
+
+    def identity(self) -> str:
+        """The file's SHA-256, or "random"."""
+        file = self.find()
+        return RANDOM if file is None else content_hash(file)
+
+    def load_into(self, module: nn.Module, prefix: str = "") -> None:
+        """Fill every tensor of `module` from the keys that start with `prefix`, so that none stays random."""
+        if (file := self.find()) is None:
+            return
+        state, wanted = read_weights(file), module.state_dict()
+        prefix = max(
+            (wrapper + prefix for wrapper in _WRAPPERS), key=lambda start: sum(start + key in state for key in wanted)
+        )
+        # Older files lack batch norm's counter, which plays no part in inference.
+        keys = [key for key in wanted if not key.endswith("num_batches_tracked")]
+        for key in keys:
+            if prefix + key not in state or state[prefix + key].shape != wanted[key].shape:
+                raise InputError(
+                    f"{file}: is not for {self.name}: it lacks {prefix + key} of shape {list(wanted[key].shape)}"
+                )
+        module.load_state_dict(wanted | {key: state[prefix + key] for key in keys})
 
 
-def load_into(module: nn.Module, path: PathLike, prefix: str = "") -> None:
-    """Fill every tensor of `module` from the file's keys that start with `prefix`, so that none stays random."""
-    state = read_weights(path)
-    for key, ours in module.state_dict().items():
-        if prefix + key not in state or state[prefix + key].shape != ours.shape:
-            raise InputError(f"{path}: is not for this network: it lacks {prefix + key} of shape {list(ours.shape)}")
-    module.load_state_dict({key: state[prefix + key] for key in module.state_dict()})
+def torchvision_weights(name: str, version: str = "IMAGENET1K_V1", given: PathLike | None = None) -> Weights:
+    from torchvision.models import get_model_weights
+
+    return Weights(name, get_model_weights(name)[version].url, given)
+
+
+@lru_cache(maxsize=8)
+def _built(
+    build: Callable[..., nn.Module], weights: Weights, identity: str, device: torch.device, *options: Hashable
+) -> nn.Module:
+    # Building draws random numbers, which must not move the caller's generator, nor differ between runs.
+    with torch.inference_mode(False), torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(0)
+        return build(weights, *options).eval().requires_grad_(False).to(device)
+
+
+def frozen_network(
+    build: Callable[..., nn.Module], weights: Weights, device: torch.device, *options: Hashable
+) -> nn.Module:
+    """`build(weights, *options)` in evaluation mode, made once for each file and device.
+
+    It belongs to no other module, so it stays out of every `state_dict` and ignores `.train()`.
+    """
+    if weights.given == RANDOM:
+        warn(f"{weights.name} has random weights, as asked, so its output means nothing")
+    with _building:
+        return _built(build, weights, weights.identity(), device, *options)

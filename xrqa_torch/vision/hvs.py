@@ -7,6 +7,7 @@ from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike, is_
 from xrqa_torch.vision.geometry import Geometry
 from xrqa_torch.vision.pyramid import LaplacianPyramid, band_frequency
 from xrqa_torch.vision.temporal import PEAK_HZ, TemporalChannels
+from xrqa_torch.vision.windows import Windows
 
 DARKEST_ADAPTATION = 0.1
 HIGHEST_CONTRAST = 1000.0
@@ -45,21 +46,37 @@ class HVSSimulator(nn.Module):
             ppd, eccentricity = adaptation.new_full((), self.display.ppd), adaptation.new_zeros(())
         return self.csf(ppd * band_frequency(band), adaptation, eccentricity).transpose(0, 1) * band_gain(band)
 
-    def forward(
-        self, test: Tensor, reference: Tensor, bands: int = 3, gaze: Tensor | None = None, context: int = 0
+    def respond(
+        self, test: Tensor, reference: Tensor, bands: range, frame_size: tuple[int, int], gaze: Tensor | None
     ) -> list[tuple[Tensor, Tensor]]:
-        """Luminance [B, context + T, H, W] in cd/m² to the (test, reference) responses of each band.
-
-        Responses are [B, channels, T, h, w], with the slow channel first; stills have no fast one. The first `context`
-        frames only feed the temporal filters. `gaze` is (x, y) in frame pixels and broadcasts to [B, T, 2].
-        """
-        frame_size = (test.shape[-2], test.shape[-1])
-        test_levels = self.pyramid(self.temporal(test, context), bands)
-        reference_levels = self.pyramid(self.temporal(reference, context), bands)
+        """The responses of `bands`, from the temporal channels [B, channels, T, h, w] at the first one's size."""
         responses = []
-        for band, levels in enumerate(zip(test_levels, reference_levels, strict=True)):
+        for band, *levels in zip(
+            bands, self.pyramid(test, len(bands)), self.pyramid(reference, len(bands)), strict=True
+        ):
             adaptation = levels[1].low[:, :1].clamp(min=DARKEST_ADAPTATION)
             sensitivity = self.sensitivity(band, adaptation[:, 0], frame_size, gaze)
             t, r = ((level.band / adaptation).clamp(max=HIGHEST_CONTRAST) * sensitivity for level in levels)
             responses.append((t, r))
         return responses
+
+    def forward(
+        self,
+        test: Tensor,
+        reference: Tensor,
+        bands: int = 3,
+        gaze: Tensor | None = None,
+        context: int = 0,
+        windows: Windows | None = None,
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Luminance [B, context + T, H, W] in cd/m² to the (test, reference) responses of each band.
+
+        Responses are [B, channels, T, h, w], with the slow channel first; stills have no fast one. The first `context`
+        frames only feed the temporal filters. `gaze` is (x, y) in frame pixels and broadcasts to [B, T, 2].
+
+        `windows` are cut after the temporal filters, so that their own movement is no flicker. Each is then a frame.
+        """
+        test, reference = (self.temporal(x, context) for x in (test, reference))
+        if windows is not None:
+            test, reference = windows.cut(test), windows.cut(reference)
+        return self.respond(test, reference, range(bands), (test.shape[-2], test.shape[-1]), gaze)

@@ -1,4 +1,7 @@
-"""HoloQA's structural and entropic maps (eqs. 12 to 17). Both are 0 where the responses agree."""
+"""HoloQA's structural and entropic maps (eqs. 12 to 17). Both are 0 where the responses agree.
+
+Along an axis that is shorter than a window or a block, these shrink to its length.
+"""
 
 import math
 
@@ -18,6 +21,8 @@ UNIFORM_KURTOSIS = 1.8
 def _window_sums(x: Tensor, dim: int) -> Tensor:
     """Sums of 7 neighbours in four additions. Running sums would lose flat areas in the rounding of nearby edges."""
     size = x.shape[dim]
+    if size < WINDOW:
+        return x.sum(dim, keepdim=True)
     twos = x.narrow(dim, 0, size - 1) + x.narrow(dim, 1, size - 1)
     fours = twos.narrow(dim, 0, size - 6) + twos.narrow(dim, 2, size - 6)
     return fours + twos.narrow(dim, 4, size - 6) + x.narrow(dim, 6, size - 6)
@@ -33,7 +38,7 @@ class StructuralDissimilarity(nn.Module):
     def forward(self, test: Tensor, reference: Tensor) -> Tensor:
         error = _window_sums(_window_sums((test - reference).square(), -2), -1)
         energy = _window_sums(_window_sums(test.square() + reference.square(), -2), -1)
-        return error / (energy + STABILISER * WINDOW**2)
+        return error / (energy + STABILISER * min(WINDOW, test.shape[-2]) * min(WINDOW, test.shape[-1]))
 
 
 def _kurtosis_and_entropy(shape: float) -> tuple[float, float]:
@@ -56,9 +61,10 @@ UNIT_ENTROPY = _fit_unit_entropy()
 
 
 def _block_means(x: Tensor) -> Tensor:
-    rows, columns = x.shape[-2] // BLOCK, x.shape[-1] // BLOCK
-    strips = x[..., : rows * BLOCK, :].unflatten(-2, (rows, BLOCK)).sum(-2)
-    return strips[..., : columns * BLOCK].unflatten(-1, (columns, BLOCK)).sum(-1) / BLOCK**2
+    high, wide = min(BLOCK, x.shape[-2]), min(BLOCK, x.shape[-1])
+    rows, columns = x.shape[-2] // high, x.shape[-1] // wide
+    strips = x[..., : rows * high, :].unflatten(-2, (rows, high)).sum(-2)
+    return strips[..., : columns * wide].unflatten(-1, (columns, wide)).sum(-1) / (high * wide)
 
 
 def scaled_entropy(response: Tensor) -> Tensor:

@@ -17,10 +17,19 @@ from xrqa_torch.vision.numerics import mean_and_std
 
 BANDS = 3
 MAPS = ("ss", "ed", "cm")
+CHANNELS = ("slow", "fast")
 FEATURE_NAMES = tuple(
     f"{kind}_{channel}_b{band}_{moment}"
-    for kind, channel, band, moment in product(MAPS, ("slow", "fast"), range(BANDS), ("mean", "std"))
+    for kind, channel, band, moment in product(MAPS, CHANNELS, range(BANDS), ("mean", "std"))
 )
+
+
+def variation(moments: Tensor) -> Tensor:
+    """[..., maps, (mean, std)] to each map's coefficient of variation (CoV), [..., maps]."""
+    mean, std = moments.unbind(-1)
+    # The paper's first map is the similarity.
+    mean = torch.cat([1 - mean[..., :1], mean[..., 1:]], dim=-1)
+    return std / (mean.abs() + 1e-8)
 
 
 class HoloQAModel(BandMetric):
@@ -43,27 +52,27 @@ class HoloQAModel(BandMetric):
         return torch.stack([mean_and_std(kind(test, reference), (-2, -1)) for kind in self.maps], dim=-2)
 
     def frame_scores(self, statistics: Statistics) -> Tensor:
-        return self.head(statistics.bands[..., 0], statistics.colour)
+        return self.head(statistics.bands[..., :BANDS, :, 0], statistics.colour)
 
     def score(self, statistics: Statistics) -> Tensor:
         return self.frame_scores(statistics).mean(1)
 
     def local_scores(self, signals: Signals) -> Tensor:
-        size = signals.frame_size
+        size = signals.scored_size
         # The head reads the last two maps, and only their mean over the bands.
         maps = []
         for kind, step in zip(self.maps[1:], (BLOCK, 1), strict=True):
-            bands = [at_frame_size(kind(*pair), step * 2**band, size) for band, pair in enumerate(signals.responses)]
+            bands = [
+                at_frame_size(kind(*pair), step * 2**band, size) for band, pair in enumerate(signals.responses[:BANDS])
+            ]
             maps.append(torch.stack(bands).mean(0).movedim(1, -1))
-        colour = at_frame_size(signals.colour.movedim(-1, 0), CELL_PIXELS, size).movedim(0, -1)
+        colour = at_frame_size(signals.colour.movedim(-1, 0), CELL_PIXELS, signals.frame_size)
+        colour = (colour if signals.windows is None else signals.windows.cut(colour)).movedim(0, -1)
         return self.head(torch.stack(maps, dim=-1)[..., None, :], colour)
 
     def features(self, statistics: Statistics) -> Tensor:
         """[B, 36] in the order of `FEATURE_NAMES`: the mean and std over time of each map's CoV (eq. 20)."""
-        mean, std = statistics.bands.unbind(-1)
-        # The paper's first map is the similarity.
-        mean = torch.cat([1 - mean[..., :1], mean[..., 1:]], dim=-1)
-        pooled = mean_and_std(std / (mean.abs() + 1e-8), 1).permute(0, 3, 1, 2, 4)
+        pooled = mean_and_std(variation(statistics.bands[:, :, :, :BANDS]), 1).permute(0, 3, 1, 2, 4)
         return F.pad(pooled, (0, 0, 0, 0, 0, 2 - pooled.shape[2])).flatten(1)
 
     def named_features(self, statistics: Statistics) -> dict[str, Tensor]:

@@ -1,0 +1,55 @@
+"""`xrqa regions`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from xrqa_torch.cli import options
+from xrqa_torch.cli.console import print_table, report, reported_warnings
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import check_output
+
+
+def regions(
+    reference: Annotated[Path, Argument(help="The video or image to search.")],
+    roi: options.Roi = None,
+    track: options.Tracking = None,
+    detector: options.Detector = None,
+    detector_weights: options.DetectorWeights = None,
+    plate: options.Plate = None,
+    mask: options.Mask = None,
+    boxes: options.Boxes = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save each frame's box as .csv, for --boxes.")] = None,
+    picture: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the boxes in green, and what is scored in orange.")
+    ] = None,
+    device: options.Device = "cpu",
+) -> None:
+    """Find the face or the body, to check the boxes or to keep them."""
+    from xrqa_torch.evaluation.box_picture import write_boxes
+    from xrqa_torch.functional.conditions import Conditions
+    from xrqa_torch.functional.regions import track_file
+    from xrqa_torch.media.reading import open_clip
+    from xrqa_torch.media.tables import write_table
+    from xrqa_torch.media.writing import check_suffix, picture_suffixes
+    from xrqa_torch.regions.box_files import COLUMNS
+
+    chosen = options.build_region(roi, track, detector, detector_weights, plate, mask, boxes)
+    conditions = Conditions.resolve(roi=chosen, device=device)
+    if (region := conditions.recipe.region) is None:
+        raise InputError("name the region with --roi, --mask or --boxes")
+    with reported_warnings(), open_clip(reference) as clip:
+        for path, suffixes in ((out, (".csv",)), (picture, picture_suffixes(clip.fps))):
+            if path is not None:
+                check_suffix(path, suffixes)
+                check_output(path, [reference, *conditions.files])
+        found = track_file(reference, region, conditions.assume, conditions.device)
+        if out is not None:
+            write_table(out, COLUMNS, found.boxes.tolist())
+        if picture is not None:
+            write_boxes(picture, clip, found)
+    for path in filter(None, (out, picture)):
+        report(f"wrote {path}")
+    row = found.method, ", ".join(map(str, found.area)), "{1}×{0}".format(*found.size), len(found.boxes), found.bridged
+    print_table(("found by", "global box", "scored", "boxes", "bridged"), [row], text_columns=3)

@@ -1,0 +1,119 @@
+"""A model from `xrqa fit` as HoloQA's head, with the settings that it holds for."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike
+from xrqa_torch.models.holoqa import FEATURE_NAMES
+from xrqa_torch.models.holoqa.content import CONTENT_NAMES
+from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES
+from xrqa_torch.models.regressor import Regressor
+from xrqa_torch.vision.display import Display
+
+_PREFIX = "holoqa."
+
+
+def _region_text(region: dict[str, Any] | None) -> str:
+    return (
+        "the whole frame"
+        if region is None
+        else f"the {region['kind']} with{'' if region['tracking'] else 'out'} tracking"
+    )
+
+
+def _backbone_text(backbone: dict[str, Any] | None) -> str:
+    return "no backbone" if backbone is None else f"{backbone['name']} with the weights {backbone['weights'][:12]}"
+
+
+def _display_text(display: Display) -> str:
+    return f"{display.name} ({display.ppd:.4g} ppd, {display.black:.3g} to {display.peak:g} cd/m², {display.transfer})"
+
+
+@dataclass(frozen=True)
+class FittedHead:
+    """`features` are HoloQA's names, in the regressor's order. `fitted` holds the settings of its training rows."""
+
+    name: str
+    regressor: Regressor
+    features: tuple[str, ...]
+    fitted: list[dict[str, Any]]
+
+    @classmethod
+    def load(cls, model: PathLike | Regressor) -> "FittedHead":
+        name, regressor = ("the model", model) if isinstance(model, Regressor) else (str(model), Regressor.load(model))
+        known = {_PREFIX + feature for feature in (*FEATURE_NAMES, *CONTENT_NAMES, *EXTENDED_NAMES)}
+        for feature in (feature for feature in regressor.features if feature not in known):
+            raise InputError(
+                f"{name}: takes {feature!r}, which is no HoloQA feature; fit it with --features 'holoqa.*'"
+            )
+        fitted = regressor.details.get("settings", {}).get("holoqa")
+        if not fitted:
+            raise InputError(f"{name}: has no feature settings; fit it on a table with its .settings.json beside it")
+        return cls(name, regressor, tuple(feature.removeprefix(_PREFIX) for feature in regressor.features), fitted)
+
+    @property
+    def display(self) -> Display:
+        return Display(**{field: value for field, value in self.fitted[0]["display"].items() if field != "ppd"})
+
+    @property
+    def foveated(self) -> bool:
+        return self.fitted[0]["foveated"]
+
+    @property
+    def region(self) -> dict[str, Any] | None:
+        return self.fitted[0].get("region")
+
+    @property
+    def backbone(self) -> str | None:
+        """None if no feature needs one."""
+        return self.fitted[0]["backbone"]["name"] if set(self.features) & set(CONTENT_NAMES) else None
+
+    @property
+    def extended(self) -> bool:
+        return bool(set(self.features) & set(EXTENDED_NAMES))
+
+    @property
+    def higher_is_better(self) -> bool:
+        return "dmos" not in self.regressor.details["label"].lower()
+
+    def _refuse(self, fitted_for: str, given: str) -> InputError:
+        return InputError(f"{self.name}: was fitted for {fitted_for}, not for {given}")
+
+    def check(
+        self, display: Display, foveated: bool, region: dict[str, Any] | None, backbone: dict[str, Any] | None
+    ) -> None:
+        if replace(display, name=self.display.name, foveated=None) != self.display:
+            raise self._refuse(_display_text(self.display), _display_text(display))
+        if foveated != self.foveated:
+            raise self._refuse(*(f"{'' if on else 'un'}foveated viewing" for on in (self.foveated, foveated)))
+        self.check_region(region)
+        if self.backbone is not None and backbone != self.fitted[0]["backbone"]:
+            raise self._refuse(_backbone_text(self.fitted[0]["backbone"]), _backbone_text(backbone))
+
+    def check_region(self, region: dict[str, Any] | None) -> None:
+        if region != self.region:
+            raise self._refuse(_region_text(self.region), _region_text(region))
+
+    def check_input(self, temporal_channels: int, has_gaze: bool) -> None:
+        if all(settings["temporal_channels"] != temporal_channels for settings in self.fitted):
+            raise self._refuse(*(("videos", "still images") if temporal_channels == 1 else ("still images", "videos")))
+        if self.foveated and has_gaze != (self.fitted[0]["gaze"] != "centre"):
+            raise self._refuse(
+                *(f"a gaze {'that is given' if on else 'at the centre'}" for on in (not has_gaze, has_gaze))
+            )
+
+    def settings(self) -> dict[str, Any]:
+        details = self.regressor.details
+        numbers = json.dumps([self.features, *(x.tolist() for x in self.regressor.constants.values())])
+        return {
+            "head": {
+                "name": f"svr-{hashlib.sha256(numbers.encode()).hexdigest()[:12]}",
+                "fitted_on": f"{details['rows']} rows of {details['table']}",
+                "label": details["label"],
+                "higher_is_better": self.higher_is_better,
+                "note": "the score is on those ratings' scale",
+            }
+        }

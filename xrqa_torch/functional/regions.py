@@ -1,0 +1,94 @@
+"""Finding the region of each clip in a batch, or of a file."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike, content_hash
+from xrqa_torch.functional.recipe import resolve_recipe
+from xrqa_torch.functional.statistics import Clips
+from xrqa_torch.media.clip import Assumptions
+from xrqa_torch.regions import Region
+from xrqa_torch.regions.finding import Footage, as_boxes
+from xrqa_torch.regions.finding import find_boxes as search
+from xrqa_torch.regions.track import Track, plan_track
+from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_values
+
+_MOST_REMEMBERED = 256
+# Many tests share a reference, and searching it takes longer than scoring it.
+_remembered: dict[str, tuple[Tensor, str]] = {}
+
+
+def _plan(found: tuple[Tensor, str], region: Region, footage: Footage) -> Track:
+    return plan_track(*found, footage.name, str(region.kind), (footage.height, footage.width), bool(region.tracking))
+
+
+def track_file(reference: PathLike, region: Region, assume: Assumptions, device: torch.device) -> Track:
+    footage = Footage.of_file(reference, assume)
+    key = json.dumps([content_hash(reference), region.fingerprint(), repr(assume), device.type])
+    if (found := _remembered.get(key)) is None:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        found = _remembered[key] = search(region, footage, device)
+    return _plan(found, region, footage)
+
+
+def _share(region: Region, index: int, target: Tensor) -> Region:
+    """One clip's part of boxes or a mask that were given for the batch [B, C, T, H, W]."""
+    batch, _, frames = target.shape[:3]
+    if isinstance(region.mask, Tensor):
+        mask = region.mask.float() if region.mask.dtype == torch.bool else region.mask
+        mask = mask[None, None] if mask.ndim == 2 else mask
+        check_layout("mask", mask)
+        if len(mask) not in (1, batch):
+            raise InputError(f"there are {len(mask)} masks for a batch of {batch}")
+        own = mask[index % len(mask)]
+        return replace(region, mask=own if own.ndim == 4 else own[:, None])
+    if region.boxes is None or isinstance(region.boxes, str | os.PathLike):
+        return region
+    boxes = as_boxes(region.boxes)
+    boxes = (
+        boxes[:, None] if boxes.ndim == 2 and frames == 1 else boxes.reshape(-1, *torch.atleast_2d(boxes).shape[-2:])
+    )
+    if len(boxes) not in (1, batch):
+        raise InputError(f"there are boxes for {len(boxes)} clips or images, in a batch of {batch}")
+    return replace(region, boxes=boxes[index % len(boxes)])
+
+
+def _tracks(target: Tensor, region: Region) -> Iterator[Track]:
+    for index, clip in enumerate(target):
+        footage = Footage.of_tensor(f"target[{index}]", clip)
+        track = _plan(search(_share(region, index, target), footage, target.device), region, footage)
+        track.check_length(footage.name, clip.shape[1])
+        yield track
+
+
+def cut_regions(batch: Clips, region: Region | None) -> Iterator[Clips]:
+    """Each clip cut to its region, differentiably; or with no region, the batch as it is."""
+    if region is None:
+        yield batch
+        return
+    for index, track in enumerate(_tracks(batch.target, region)):
+        left, top, right, bottom = track.area
+        test, reference = (x[index : index + 1, ..., top:bottom, left:right] for x in (batch.preds, batch.target))
+        gaze = None if batch.gaze is None else batch.gaze[index % len(batch.gaze)][None]
+        yield Clips(test, reference, track.move_gaze(gaze), track.windows)
+
+
+def find_boxes(target: Tensor, roi: str | Region) -> Tensor:
+    """The "face", the "body" or a `Region` in each frame, with gaps bridged: [B, T, 4], or [B, 4] for images.
+
+    Boxes are (left, top, right, bottom) in whole pixels. Give them back as `Region(boxes=...)` to save a search.
+    """
+    check_layout("target", target)
+    check_values("target", target, TARGET_RANGE)
+    clips, region = target if target.ndim == 5 else target[:, :, None], resolve_recipe(roi=roi).region
+    if region is None:
+        raise InputError("no region was named")
+    boxes = torch.stack([track.boxes.expand(clips.shape[2], 4) for track in _tracks(clips, region)]).to(target.device)
+    return boxes if target.ndim == 5 else boxes[:, 0]

@@ -1,0 +1,87 @@
+"""Frozen timm networks that give the maps of four intermediate layers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike
+from xrqa_torch.models.weights import Weights, frozen_network
+
+LAYERS = 4
+MIN_SIDE = 32
+MOCO_V3 = "moco_v3"
+FINE_TUNED = {"face": "holoqa+_face", "body": "holoqa+_body"}
+# The ResNet-50s that timm does not publish, and where they are.
+_RESNETS = {
+    MOCO_V3: "https://dl.fbaipublicfiles.com/moco-v3/r-50-1000ep/r-50-1000ep.pth.tar",
+    **dict.fromkeys(FINE_TUNED.values()),
+}
+
+
+class _Layers(nn.Module):
+    def __init__(self, weights: Weights, architecture: str) -> None:
+        import timm
+
+        super().__init__()
+        # timm loads a feature extractor leniently, so the whole network checks the file first.
+        whole: Any = timm.create_model(architecture, num_classes=0)
+        weights.load_into(whole)
+        loaded: dict[str, Any] = {"features_only": True, "pretrained": True}
+        loaded["pretrained_cfg_overlay"] = {"state_dict": whole.state_dict(), "custom_load": False}
+        try:
+            network: Any = timm.create_model(architecture, **loaded)
+            if len(network.feature_info.channels()) < LAYERS:
+                network = timm.create_model(architecture, out_indices=tuple(range(-LAYERS, 0)), **loaded)
+        except (RuntimeError, AssertionError, IndexError) as error:
+            raise InputError(
+                f"the backbone {architecture} cannot give {LAYERS} intermediate layers ({error})"
+            ) from None
+        self.network, config = network, whole.pretrained_cfg
+        self.fixed_size = config["input_size"][1:] if config.get("fixed_input_size") else None
+        self.channels_last = "NHWC" in str(getattr(self.network, "output_fmt", ""))
+        self.mean = nn.Buffer(torch.tensor(config["mean"])[:, None, None])
+        self.std = nn.Buffer(torch.tensor(config["std"])[:, None, None])
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        if self.fixed_size:
+            images = F.interpolate(images, self.fixed_size, mode="bilinear", antialias=True)
+        maps = self.network((images - self.mean) / self.std)[-LAYERS:]
+        return [x.movedim(-1, 1) for x in maps] if self.channels_last else maps
+
+
+@dataclass(frozen=True)
+class Backbone:
+    """`name` is "moco_v3", one of `FINE_TUNED`, or a timm model. `given` is a file of weights, or "random"."""
+
+    name: str
+    given: PathLike | None = None
+
+    @property
+    def weights(self) -> Weights:
+        if self.name in _RESNETS:
+            return Weights(self.name, _RESNETS[self.name], self.given)
+        import timm
+
+        try:
+            timm.models.model_entrypoint(self.name)
+            config = timm.models.get_pretrained_cfg(self.name)
+        except (KeyError, RuntimeError):
+            raise InputError(
+                f"unknown backbone {self.name!r}; choose {MOCO_V3} or a name from timm.list_models()"
+            ) from None
+        url = config.url if config and isinstance(config.url, str) else None
+        if config and config.hf_hub_id:
+            url = f"https://huggingface.co/{config.hf_hub_id}/resolve/main/model.safetensors"
+        return Weights(self.name, url or None, self.given)
+
+    def __call__(self, images: Tensor) -> list[Tensor]:
+        """[N, 1 or 3, H, W] in 0..1 to the last four stages' maps [N, C, h, w], in float32, differentiably."""
+        network = frozen_network(
+            _Layers, self.weights, images.device, "resnet50" if self.name in _RESNETS else self.name
+        )
+        with torch.autocast(images.device.type, enabled=False):
+            return network(images.float().expand(-1, 3, -1, -1))

@@ -1,0 +1,57 @@
+"""The trained detectors. Each takes a frame [3, H, W] in 0..1, and gives its one most certain box, or None."""
+
+from unittest.mock import patch
+
+from torch import Tensor, nn
+
+from xrqa_torch.files import PathLike
+from xrqa_torch.models.weights import Weights, frozen_network, torchvision_weights
+
+# torchvision's detectors that were trained on COCO. The first is the default.
+BODY_DETECTORS = (
+    "fasterrcnn_mobilenet_v3_large_fpn",
+    "fasterrcnn_mobilenet_v3_large_320_fpn",
+    "fasterrcnn_resnet50_fpn_v2",
+    "retinanet_resnet50_fpn_v2",
+    "fcos_resnet50_fpn",
+    "ssd300_vgg16",
+    "ssdlite320_mobilenet_v3_large",
+)
+_YUNET_URL = "https://github.com/kornia/data/raw/main/yunet_final.pth"
+# One false box would stretch the global region, while a missed frame is bridged, so the bars are high.
+_FACE_CONFIDENCE, _BODY_CONFIDENCE = 0.7, 0.5
+_COCO_PERSON = 1
+
+
+def detector_weights(name: str, given: PathLike | None) -> Weights:
+    return Weights(name, _YUNET_URL, given) if name == "yunet" else torchvision_weights(name, "DEFAULT", given)
+
+
+def _build_yunet(weights: Weights) -> nn.Module:
+    from kornia.contrib import face_detection
+    from kornia.models.yunet import YuNet
+
+    network = YuNet("test", pretrained=False)
+    weights.load_into(network)
+    # The constructor takes no weights, and would download its own.
+    with patch.object(face_detection, "YuNet", return_value=network):
+        return face_detection.FaceDetector(confidence_threshold=_FACE_CONFIDENCE)
+
+
+def _build_torchvision(weights: Weights) -> nn.Module:
+    from torchvision.models import get_model
+
+    network = get_model(weights.name, weights=None, weights_backbone=None)
+    weights.load_into(network)
+    return network
+
+
+def detect(frame: Tensor, weights: Weights) -> Tensor | None:
+    if weights.name == "yunet":
+        (faces,) = frozen_network(_build_yunet, weights, frame.device)(255 * frame[None])
+        boxes, scores = faces[:, :4], faces[:, -1]
+    else:
+        (found,) = frozen_network(_build_torchvision, weights, frame.device)([frame])
+        people = (found["labels"] == _COCO_PERSON) & (found["scores"] >= _BODY_CONFIDENCE)
+        boxes, scores = found["boxes"][people], found["scores"][people]
+    return boxes[scores.argmax()] if len(scores) else None

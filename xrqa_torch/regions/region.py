@@ -1,0 +1,103 @@
+"""Which part of the frame is scored, and where its boxes come from."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import PathLike, content_hash
+from xrqa_torch.models.weights import Weights
+from xrqa_torch.regions.detectors import BODY_DETECTORS, detector_weights
+
+KINDS = ("face", "body", "box")
+WITHOUT_WEIGHTS = ("alpha", "plain", "static")
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A region of interest. Boxes are (left, top, right, bottom) in frame pixels.
+
+    Attributes:
+        kind: "face", "body", or "box" for anything else that `boxes` or `mask` marks. None leaves it to a fitted model.
+        tracking: True follows the box from frame to frame. By default one box covers all frames.
+        detector: How a body is found: "alpha", "plain" or "static" background, or a torchvision detector's name. By
+            default the first that applies of alpha, plain and a detector. Faces are found by "yunet".
+        weights: The detector's weights, as a file.
+        plate: For "static", a picture of the empty background. Without it, the median over time stands in.
+        mask: A video, image or tensor like the reference. Above a quarter of white is body, and above three is face.
+        boxes: A table, a YOLO label file or a folder of them; or one box, [T, 4] ([B, 4] for images) or [B, T, 4], with
+            NaN where there is none.
+    """
+
+    kind: str | None = None
+    tracking: bool | None = None
+    detector: str | None = None
+    weights: PathLike | None = None
+    plate: PathLike | None = None
+    mask: PathLike | Tensor | None = None
+    boxes: PathLike | Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind is not None and self.kind not in KINDS:
+            raise unknown_name("region", self.kind, KINDS)
+        sources = [name for name in ("mask", "boxes") if getattr(self, name) is not None]
+        sources += ["a detector"] * any(option is not None for option in (self.detector, self.weights, self.plate))
+        if len(sources) > 1:
+            raise InputError(f"the boxes can come from one source only, not from {' and '.join(sources)}")
+        choices = {"face": ("yunet",), "body": (*WITHOUT_WEIGHTS, *BODY_DETECTORS), "box": ()}
+        if self.detector is not None and self.kind is not None and self.detector not in choices[self.kind]:
+            raise unknown_name(f"{self.kind} detector", self.detector, choices[self.kind])
+        if self.plate is not None and (self.detector not in (None, "static") or self.kind not in (None, "body")):
+            raise InputError("a plate of the background goes with the static body detector only")
+        if self.weights is not None and self.method in WITHOUT_WEIGHTS:
+            raise InputError(f"the {self.method} detector takes no weights")
+
+    @property
+    def method(self) -> str:
+        """One of "boxes", "mask", a detector, or "auto" if that depends on the reference."""
+        if self.boxes is not None or self.mask is not None:
+            return "mask" if self.boxes is None else "boxes"
+        if self.detector is not None or self.plate is not None:
+            return self.detector or "static"
+        return "yunet" if self.kind == "face" else "auto" if self.weights is None else BODY_DETECTORS[0]
+
+    @property
+    def detector_weights(self) -> Weights | None:
+        """Those that it needs, or with "auto" may need."""
+        if self.method in (*WITHOUT_WEIGHTS, "boxes", "mask"):
+            return None
+        return detector_weights(BODY_DETECTORS[0] if self.method == "auto" else self.method, self.weights)
+
+    @property
+    def files(self) -> list[Path]:
+        given = (self.weights, self.plate, self.mask, self.boxes)
+        return [Path(source) for source in given if isinstance(source, str | os.PathLike)]
+
+    def fingerprint(self) -> list[Any]:
+        """Plain values that change whenever the boxes for a given reference might."""
+        weights = self.detector_weights
+        file = weights and (weights.local() if self.method == "auto" else weights.find())
+        return [self.kind, self.method, *map(_digest, (file, self.plate, self.mask, self.boxes))]
+
+
+def _digest(source: object) -> str | None:
+    if source is None:
+        return None
+    if not isinstance(source, str | os.PathLike):
+        return hashlib.sha256(
+            repr(source.tolist() if isinstance(source, torch.Tensor) else source).encode()
+        ).hexdigest()
+    if not Path(source).is_dir():
+        # An empty label file is a frame without a box.
+        return (
+            hashlib.sha256(Path(source).read_bytes()).hexdigest()
+            if Path(source).suffix == ".txt"
+            else content_hash(source)
+        )
+    return _digest([(file.name, _digest(file)) for file in sorted(Path(source).glob("*.txt"))])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from samples import textured_pair
+from samples import BT709, random_planes, textured_pair, write_planes
 from scipy import ndimage
 from torchmetrics.functional.image import structural_similarity_index_measure
 
@@ -96,11 +96,28 @@ def test_published_srcc_of_luma_psnr_on_live(data):
     assert agreement(scores, table.numbers("dmos")[rows]).srcc == pytest.approx(0.7823, abs=1e-3)
 
 
-def test_an_undefined_score_is_no_number(xrqa, tmp_path):
+@pytest.mark.parametrize("name", ["cosine", "iw_ssim", "haarpsi"])
+def test_a_black_frame_in_both_clips_is_perfect(name):
+    test, reference = textured_pair(1, 3, 2, 161, 161)
+    test[:, :, 0] = reference[:, :, 0] = 0
+    expected = (1 + baseline(test[:, :, 1], reference[:, :, 1], name)) / 2
+    torch.testing.assert_close(baseline(test, reference, name), expected)
+
+
+def test_an_undefined_score_is_no_number_and_costs_no_other(xrqa, tmp_path, weights):
     write_image(tmp_path / "black.png", torch.zeros(3, 32, 32))
-    assert xrqa("score", tmp_path / "black.png", "--ref", tmp_path / "black.png", "--metric", "cosine").refused(
-        "undefined"
-    )
+    write_image(tmp_path / "noise.png", torch.rand(3, 32, 32))
+    score = "score", tmp_path / "black.png", "--ref", tmp_path / "noise.png", "--metric"
+    assert xrqa(*score, "psnr,cosine").refused("cosine: undefined on frame 0")
+    run = xrqa(*score, "all", "--json")
+    scored = {result["metric"] for result in json.loads(run.out)}
+    assert "psnr" in scored and not scored & {"cosine", "vmaf"} and "so vmaf is left out" in run.err
+
+
+def test_baselines_take_hdr_whatever_the_display(xrqa, tmp_path):
+    path = write_planes(tmp_path / "pq.mkv", random_planes(2, 32, 32), "yuv420p", color_trc=16, **BT709)
+    assert score_files(path, path, "mse")[0].score == 0
+    assert xrqa("score", path, "--ref", path).refused("HDR (PQ)")
 
 
 def test_list(xrqa):

@@ -113,3 +113,13 @@ def test_refusals(xrqa, study):
     assert xrqa("evaluate", study(dmos=range(36))).refused("has mos and dmos", "--label")
     assert xrqa("evaluate", study(), "--by", "knd").refused("did you mean 'kind'")
     assert xrqa("evaluate", study(), "--out", study()).refused("one of the inputs")
+
+
+def test_other_columns_do_not_disturb_a_score(xrqa, study):
+    def judged(*flags, **changes):
+        return json.loads(xrqa("evaluate", study(**changes), "--json", *flags).out)
+
+    crowded = judged(**{"PSNR.HVS": range(36), "qp": [*range(8), *[np.nan] * 28]})
+    assert crowded["psnr"]["roc"]["c0"] == judged()["psnr"]["roc"]["c0"] and crowded["qp"]["roc"] is None
+    assert "PSNR.HVS" in crowded and "psnr" not in judged("--label", "psnr")
+    assert judged(sd=[np.nan, *study.columns["sd"][1:]])["psnr"]["pwrc"] > 0

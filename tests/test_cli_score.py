@@ -100,7 +100,7 @@ def test_bad_files(xrqa, videos, tmp_path, puppet):
         "short.mp4": "unequal lengths: 8 frames",
         "long.mp4": "unequal lengths: 36 frames",
         "still.png": "unequal lengths: one frame",
-        "pq.mkv": "HDR (PQ)",
+        "pq.mkv": "unequal transfer functions: PQ",
         "hlg.mkv": "HLG",
         "stall.mkv": "unequal timing: frame 9",
     }

@@ -9,7 +9,7 @@ import time
 
 import pytest
 import torch
-from samples import textured_pair
+from samples import random_planes, textured_pair, write_planes
 
 from xrqa_torch.evaluation import score_manifest
 from xrqa_torch.functional import holoqa_feature_names, score_files
@@ -98,7 +98,7 @@ def test_bad_rows_are_reported_and_the_rest_scored(xrqa, manifest, tmp_path):
     run = xrqa("score", "--manifest", manifest, "--out", tmp_path / "scores.csv", "--metric", METRICS)
     errors = sorted(line.split("pairs.csv, ")[1] for line in run.err.splitlines() if line.startswith("error"))
     assert run.status == 1 and [line.split(":")[0] for line in errors] == ["line 3", "line 6", "line 7"]
-    assert "no such file" in errors[0] and "minimum of 25×25 for holoqa" in errors[1] and "no test file" in errors[2]
+    assert "no such file" in errors[0] and "holoqa: frames of 20×20" in errors[1] and "no test file" in errors[2]
     filled = [(bool(row["holoqa"]), bool(row["psnr"])) for row in cells(tmp_path / "scores.csv")]
     assert filled == [(True, True), (False, False), (True, True), (True, True), (False, True), (False, False)]
 
@@ -160,3 +160,10 @@ def test_killed_and_resumed_or_on_two_processes_it_is_the_same_file(tmp_path):
     assert [f.read_text().count("\n") for f in tmp_path.glob("shared.csv.cache/*")] == [36, 36]
     for suffix in (".csv", ".csv.settings.json"):
         assert len({(tmp_path / f"{name}{suffix}").read_bytes() for name in ("whole", "killed", "shared")}) == 1
+
+
+def test_a_guess_is_reported_from_the_cache_too(xrqa, tmp_path):
+    write_planes(tmp_path / "untagged.mkv", random_planes(2, 32, 32), "yuv420p")
+    (tmp_path / "pairs.csv").write_text("test,reference\nuntagged.mkv,untagged.mkv\n")
+    for _ in range(2):
+        assert "read as bt601" in xrqa("score", "--manifest", tmp_path / "pairs.csv", "--out", tmp_path / "s.csv").err

@@ -70,6 +70,7 @@ def test_format_version_1_opens_and_others_are_named(tmp_path):
         Regressor.load(path)
 
 
+@pytest.mark.filterwarnings("ignore:test sets are as small")
 def test_no_fit_sees_a_test_content(monkeypatch):
     seen = []
     monkeypatch.setattr(
@@ -141,6 +142,11 @@ def test_from_a_manifest_to_a_loss(xrqa, tmp_path):
     rating = model(holoqa_features(test.requires_grad_(), reference, display="standard_hmd"))
     rating.backward()
     assert rating.item() == pytest.approx(-3, abs=1.5) and test.grad.any()
+
+
+def test_a_copy_of_the_label_is_pointed_out(xrqa, table):
+    run = xrqa("fit", table(zscore=(Y - 50) / 9), "--splits", 1)
+    assert "are used: a1, a2, noise, zscore" in run.err and "'zscore' ranks the rows just as dmos" in run.err
 
 
 def test_refusals(xrqa, table):

@@ -124,3 +124,13 @@ def test_ablations(xrqa, study):
         | pairs
     )
     assert xrqa("fit", study / "s.csv", "--features", "@color").refused("did you mean '@colour'")
+
+
+def test_a_video_that_was_not_fitted_on_does_not_count(xrqa, videos, tmp_path):
+    manifest = make_set(tmp_path, 8)
+    manifest.write_text(manifest.read_text().replace("mos", "annoyance") + f"\n{videos}/bad.mp4,{videos}/ref.mp4,,v")
+    xrqa("score", "--manifest", manifest, "--out", tmp_path / "s.csv", "--features")
+    model = tmp_path / "m.safetensors"
+    xrqa("fit", tmp_path / "s.csv", "--label", "annoyance", "--splits", 0, "--out", model)
+    assert xrqa("score", videos / "bad.mp4", "--ref", videos / "ref.mp4", "--model", model).refused("still images")
+    assert HoloQA(model=model).higher_is_better is None

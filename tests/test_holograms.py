@@ -120,3 +120,10 @@ def test_the_saved_phase_shows_the_saved_reconstruction(xrqa, puppet, tmp_path, 
 
 def test_a_video_is_no_hologram_target(xrqa, videos):
     assert xrqa("simulate", "hologram", videos / "ref.mp4").refused("ref.mp4", "an image is needed")
+
+
+def test_optimising_works_within_a_validation_step(portrait):
+    optics = AngularSpectrum(torch.tensor([520e-9]))
+    with torch.inference_mode():
+        inside = optimise_hologram(portrait.clone(), optics, PerceptualLoss(), 2)
+    assert torch.equal(inside, optimise_hologram(portrait, optics, PerceptualLoss(), 2))

@@ -165,3 +165,20 @@ def test_the_script_reproduces_the_shipped_head_and_its_srcc(data):
     held_out, fitted = done.stdout.splitlines()
     assert float(held_out.split("median ")[1].split(",")[0]) >= 0.96
     assert json.loads(fitted.split(": ", 1)[1].replace("'", '"')) == pytest.approx(DEFAULT_FIT["parameters"], rel=2e-3)
+
+
+def test_a_sliver_of_a_colour_cell_counts_by_its_area():
+    reference = torch.full((1, 3, 33, 33), 0.5)
+    test = reference.clone()
+    test[:, 0, :, -1] = 0.7
+    model = HoloQAModel()
+    sliver, whole = (
+        by_modules(model, x[:, :, None], reference[:, :, None]).colour for x in (test, test[..., -1:].expand_as(test))
+    )
+    torch.testing.assert_close(sliver, whole / 33, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(("gaze", "cause"), [((0.5, 0.4), "not as shares"), ((5000, 10), "leaves the display")])
+def test_a_gaze_in_other_units_is_reported(gaze, cause):
+    with pytest.warns(InputWarning, match=cause):
+        holoqa(GOOD, GOOD, gaze=gaze)

@@ -9,6 +9,7 @@ from PIL import Image, ImageOps
 from samples import BT709, random_planes, write_planes
 
 from xrqa_torch import InputError, InputWarning
+from xrqa_torch.functional import score_files
 from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.media.reading import open_clip, read_clip, read_image
 from xrqa_torch.media.writing import write_video
@@ -205,3 +206,30 @@ def test_real_files_are_not_taken_for_truncated(data):
     for path in [*data.glob("people/*.mkv"), *data.glob("ugc/*.mp4")]:
         with open_clip(path) as clip:
             assert sum(1 for _ in clip.frames) == pytest.approx(clip.expected_frames, abs=1)
+
+
+def test_avi_with_b_frames_pairs_with_mp4(tmp_path):
+    frames = [random_planes(1, 32, 32)[0]] * 12
+    files = [
+        write_planes(tmp_path / f"clip.{suffix}", frames, "yuv420p", "libx264", **BT709) for suffix in ("avi", "mp4")
+    ]
+    assert score_files(*files, "mse")[0].frames == 12
+
+
+def test_webms_alpha_channel_is_read(tmp_path):
+    planes = [
+        np.full(size, code, np.uint8) for size, code in [((16, 16), 235), ((8, 8), 128), ((8, 8), 128), ((16, 16), 51)]
+    ]
+    path = write_planes(tmp_path / "glass.webm", [planes] * 2, "yuva420p", "libvpx-vp9", **BT709)
+    with pytest.warns(InputWarning, match="over black"):
+        assert float(read_clip(path).mean()) == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_mirrored_video_is_refused(tmp_path):
+    path = write_planes(tmp_path / "clip.mp4", random_planes(2, 16, 16), "yuv420p", "libx264", **BT709)
+    data = bytearray(path.read_bytes())
+    matrix = data.index(b"tkhd") + 44
+    data[matrix : matrix + 4] = struct.pack(">i", -(2**16))
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="mirrored"):
+        read_clip(path)

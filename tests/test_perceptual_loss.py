@@ -123,7 +123,7 @@ def test_the_target_side_is_computed_once(monkeypatch):
 
 def test_a_changed_target_or_gaze_is_never_served_the_old_weights():
     test, reference = textured_pair(1, 3, 40, 40)
-    loss, gaze = PerceptualLoss(), torch.zeros(2)
+    loss, gaze = PerceptualLoss(), torch.full((2,), 5.0)
     loss(test, reference, gaze=gaze)
     for changed in (reference, gaze):
         changed.numpy()[:] += 0.1

@@ -63,6 +63,10 @@ LAYOUTS = {
         [[name, 7, *row] for name, row in zip(STIMULI, RATINGS.tolist(), strict=True)],
     ),
     "numbered": (["clip", *"12345678"], [[name, *row] for name, row in zip(STIMULI, RATINGS.tolist(), strict=True)]),
+    "spreadsheet": (
+        ["video_id", *SUBJECTS, "Mean"],
+        [[name, *row, 3.1] for name, row in zip([*STIMULI, "Average"], [*RATINGS.tolist(), [3.1] * 8], strict=True)],
+    ),
     "bare": (RATINGS[0].tolist(), RATINGS[1:].tolist()),
     "by subject": (
         ["Participant", *STIMULI],
@@ -80,7 +84,7 @@ LAYOUTS = {
 def test_every_layout_gives_the_same_scores(xrqa, tmp_path, layout):
     write_table(tmp_path / "raw.csv", *LAYOUTS[layout])
     run = xrqa("mos", tmp_path / "raw.csv", "--out", tmp_path / "mos.csv", "--no-screen")
-    assert "2 of 96 ratings are missing" in run.err and "12 stimuli, 8 subjects" in run.out
+    assert "2 of 96 ratings are missing" in run.err and "12 stimuli (" in run.out and "8 subjects (" in run.out
     table = read_table(tmp_path / "mos.csv")
     np.testing.assert_allclose(table.numbers("mos"), np.nanmean(RATINGS, axis=1))
     np.testing.assert_allclose(table.numbers("p910"), subject_model(RATINGS).quality, rtol=1e-6)
@@ -102,7 +106,9 @@ def test_dmos_is_taken_within_each_subject(xrqa, tmp_path):
         ("video,a,b\nx,3,3\ny,3,3\n", "constant"),
         ("video,a,b\nx,1,2\nx,2,3\n", "'x' has more than one row"),
         ("video,a,b\nx,1,2\ny,2,3\nz,good,1\n", "line 4: 'good'"),
-        ("video,kbps,a,b,c\nx,300,1,2,2\ny,900,4,5,3\n", "column 'kbps' reaches 900"),
+        ("video,kbps,a,b,c\nx,300,1,2,2\ny,900,4,5,3\n", "'kbps' gives 'y' 900"),
+        ("video,qp,s1,s2,s3\nx,3,1,2,2\ny,5,4,5,3\n", "column 'qp' is named unlike"),
+        ("subject,video,score\na,x,1\na,y,4\nb,x,2\nb,y,999\nc,x,1\nc,y,5\n", "'b' gives 'y' 999"),
         ("who,what,rating\n1,x,2\n2,x,3\n", "needs --stimulus, --subject"),
     ],
 )

@@ -8,7 +8,7 @@ from samples import by_modules, textured_pair
 
 from xrqa_torch import HoloQA, InputError, InputWarning, Region
 from xrqa_torch.evaluation import score_manifest
-from xrqa_torch.functional import baseline, find_boxes, holoqa, holoqa_features, score_files
+from xrqa_torch.functional import baseline, find_boxes, holoqa, holoqa_feature_names, holoqa_features, score_files
 from xrqa_torch.functional.statistics import measure
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.tables import read_table
@@ -146,3 +146,19 @@ def test_a_real_face_counts_more_in_its_region_and_the_background_not_at_all(dat
     assert holoqa(blurred_head, clip, roi=face) < holoqa(blurred_head, clip) - 20
     noisy_top = torch.cat([add_noise(clip[..., :40, :], 0.1), clip[..., 40:, :]], dim=-2)
     assert holoqa(noisy_top, clip, roi="body") == 100 > holoqa(noisy_top, clip)
+
+
+def test_colour_counts_up_to_a_tracked_windows_edge():
+    reference = torch.full((1, 3, 12, 128, 128), 0.5)
+    test = reference.clone()
+    test[:, 0, :, 17:32], test[:, 0, :, 64:77] = 0.7, 0.7
+    boxes = [(0, 0, 60, 60)] + [(17, 17, 77, 77)] * 11
+    column = holoqa_feature_names(extended=True).index("colour_chroma_mean")
+    rois = Region(boxes=boxes, tracking=True), Region(boxes=boxes[1])
+    tracked, fixed = (holoqa_features(test, reference, roi=roi, extended=True)[0, column] for roi in rois)
+    assert float(tracked) == pytest.approx(float(fixed), rel=0.03)
+
+
+def test_boxes_of_another_resolution_are_reported():
+    with pytest.warns(InputWarning, match="another size"):
+        holoqa(*textured_pair(1, 1, 70, 70), roi=Region(boxes=(20, 20, 200, 200)))

@@ -76,6 +76,7 @@ def test_alpha_and_masks(room, tmp_path):
         with pytest.warns(InputWarning, match="over black"):
             found = score_files(file, file, "mse", roi="body")[0].settings["boxes"]
         assert (found["found_by"], found["box"]) == ("alpha", box)
+    assert torch.equal(find_boxes(clip[None], Region(mask=alpha[None, None] // 255))[0], BOXES)
     labels = alpha // 2
     labels[:, :65] *= 2
     assert torch.equal(find_boxes(clip[None], Region("body", mask=labels[None, None]))[0], BOXES)

@@ -57,3 +57,14 @@ def test_missing_cells_are_nan(tmp_path):
 def test_bad_tables_are_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=rf"table\.csv.*{cause}"):
         table_of(tmp_path, text).numbers("mos", complete=True)
+
+
+@pytest.mark.parametrize("delimiter", ";\t")
+def test_a_bare_matrix_with_decimal_commas(tmp_path, delimiter):
+    (tmp_path / "table.csv").write_text(f"5,0{delimiter}5,7\n6,3{delimiter}6,1\n")
+    assert read_table(tmp_path / "table.csv", header=False).numbers("2").tolist() == [5.7, 6.1]
+
+
+def test_commas_that_may_not_be_decimal_are_passed_on_unchanged(tmp_path):
+    table = table_of(tmp_path, 'Study 3, March\nname,rate,layers\na,"1,500","1,2"\nb,900,3\n')
+    assert [table.portable(name) for name in ("rate", "layers")] == [["1,500", "900"], ["1,2", "3"]]

@@ -61,7 +61,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     output = Path(path)
     if output.is_dir():
         raise InputError(f"{output}: is a folder; name a file to write")
-    if output.exists() and any(Path(source).exists() and output.samefile(source) for source in inputs):
+    if output.exists() and any(os.access(source, os.F_OK) and output.samefile(source) for source in inputs):
         raise InputError(f"{output}: is one of the inputs; choose another name for the output")
 
 

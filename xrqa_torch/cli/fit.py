@@ -30,7 +30,7 @@ def fit(
         str | None, Option(metavar="COLUMN", help="What must not be on both sides of a split. By default content.")
     ] = None,
     splits: Annotated[int, Option(min=0, help="Random 80/20 splits by content. The HoloQA paper has 1,000.")] = 100,
-    seed: Annotated[int, Option(help="For the splits.")] = 0,
+    seed: Annotated[int, Option(min=0, max=2**32 - 1, help="For the splits.")] = 0,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Fit the first set on all rows, and save it as .safetensors.")
     ] = None,
@@ -98,4 +98,5 @@ def _print(sets: dict[str, Any], tests: list[dict[str, Any]], settings: dict[str
         )
         print_table(("is this set", "better than", "mean SRCC", "p", "p for overlapping splits"), lines, text_columns=2)
     summary = "Medians over {splits} splits of {contents} contents ({rows} rows), against {label}; seed {seed}."
+    summary += " PLCC and RMSE follow a logistic that is fitted on each test set."
     print(f"\n{printable(summary.format(**settings))}")

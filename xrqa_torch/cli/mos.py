@@ -71,7 +71,7 @@ def mos(
         )
     _print(subjects)
     rejected = ", ".join(name for name, gone in zip(raw.subjects, subjects["bt500_rejected"], strict=True) if gone)
+    kinds = {"stimuli": raw.stimuli, "subjects": raw.subjects}
+    read_as = ", ".join(f"{len(names)} {kind} ({names[0]} to {names[-1]})" for kind, names in kinds.items())
     fate = "nobody" if not rejected else f"{rejected}, {'left out of' if screen else 'but kept in'} the means"
-    print(
-        printable(f"{len(raw.stimuli)} stimuli, {len(raw.subjects)} subjects. BT.500 rejects {fate}. P.910 weighs all.")
-    )
+    print(printable(f"{read_as}. BT.500 rejects {fate}. P.910 weighs all."))

@@ -39,7 +39,8 @@ def settings_line(result: "Result") -> str:
     info = find_metric(result.metric)
     head, scale = settings.get("head", {}), f"{info.span}, {info.direction}"
     if "label" in head:
-        scale = f"predicted {head['label']}, {'higher' if head['higher_is_better'] else 'lower'} is better"
+        direction = {True: ", higher is better", False: ", lower is better", None: ""}[head["higher_is_better"]]
+        scale = f"predicted {head['label']}{direction}"
     parts = [f"{info.name}: {scale}", *filter(None, [settings.get("library")])]
     if display := settings.get("display"):
         gaze = f"gaze {settings['gaze']}" if settings["foveated"] else "not foveated"

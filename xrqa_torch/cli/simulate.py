@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option, Typer
 
 from xrqa_torch.cli import options
-from xrqa_torch.cli.console import print_table, progress_bar, reported_warnings
+from xrqa_torch.cli.console import print_table, progress_bar, report, reported_warnings
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import check_output
 
@@ -28,16 +28,16 @@ def hologram(
     grey: Annotated[bool, Option("--grey", help="One green laser showing the luminance, as for a grey image.")] = False,
     propagation: Annotated[Literal["asm", "fourier"], Option(help="Angular spectrum, or a lens.")] = "asm",
     wavelength: Annotated[
-        list[float] | None, Option(help="Nanometres, once for each channel. By default 638, 520 and 450.")
+        list[float] | None, Option(min=100, help="Nanometres, once for each channel. By default 638, 520 and 450.")
     ] = None,
-    pitch: Annotated[float, Option(help="The modulator's pixel pitch, in micrometres.")] = 8,
-    distance: Annotated[float, Option(help="From the modulator to the image, in millimetres.")] = 20,
+    pitch: Annotated[float, Option(min=0.01, help="The modulator's pixel pitch, in micrometres (asm).")] = 8,
+    distance: Annotated[float, Option(help="From the modulator to the image, in millimetres (asm).")] = 20,
     pupil: Annotated[float | None, Option(help="An aperture's radius, as a share of the Nyquist frequency.")] = None,
     padded: Annotated[
         bool, Option("--padded", help="Lose the light that leaves the frame, not wrap it round.")
     ] = False,
     display: options.DisplayName = "standard_fhd",
-    seed: Annotated[int, Option(help="For the starting phase.")] = 0,
+    seed: Annotated[int, Option(min=0, max=2**32 - 1, help="For the starting phase.")] = 0,
     device: options.Device = "cpu",
 ) -> None:
     """Compute a phase-only hologram of an image, and what it would show."""
@@ -90,3 +90,24 @@ def hologram(
     psnr = -10 * (shown - target).square().mean().log10()
     row = phase_path, shown_path, f"{float(psnr):.2f}", f"{float(holoqa(shown, target, display=viewed_on)):.1f}"
     print_table(("phase", "reconstruction", "psnr", "holoqa"), [row], text_columns=2)
+
+
+@simulate.command()
+def avatar(
+    clips: Annotated[list[Path], Argument(metavar="CLIP...", help="Clean videos of an avatar.")],
+    out: Annotated[Path, Option(metavar="FOLDER", help="Gets manifest.csv, and a folder for each clip.")],
+    mask: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="One for each clip, unless it has alpha or a plain background.")
+    ] = None,
+    distortion: Annotated[
+        list[str] | None,
+        Option(metavar="NAME[=N,...]", help="latency, frame_rate, texture, geometry or compression. By default all."),
+    ] = None,
+) -> None:
+    """Distort the avatar and nothing else, as streaming would, and write a manifest."""
+    from xrqa_torch.evaluation.avatar_set import make_avatar_set, parse_steps
+
+    steps = parse_steps(distortion or ())
+    with reported_warnings(), progress_bar("frames") as progress:
+        manifest = make_avatar_set(clips, mask or (), out, steps, progress)
+    report(f"wrote {manifest}, with {len(clips) * len(steps)} pairs")

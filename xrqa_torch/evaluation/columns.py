@@ -16,7 +16,19 @@ DESCRIPTIVE = {
     *SPREADS,
     *COUNTS,
     *CONTENTS,
-    *("test", "reference", "background", "mask", "boxes", "stimulus", "id", "index", "unnamed_1", "unnamed:_0"),
+    *(
+        "test",
+        "reference",
+        "background",
+        "mask",
+        "boxes",
+        "strength",
+        "stimulus",
+        "id",
+        "index",
+        "unnamed_1",
+        "unnamed:_0",
+    ),
     *("ci95", "dmos_std", "dmos_n", "dmos_ci95", "p910", "p910_sos"),
 }
 
@@ -58,3 +70,8 @@ def matching_columns(table: Table, patterns: Sequence[str], taken: Collection[st
         else:
             raise InputError(f"{table.path}: no column of numbers matches {pattern!r}")
     return list(dict.fromkeys(names))
+
+
+def is_feature(name: str) -> bool:
+    """Whether `score_manifest` would have written this column as a metric's feature."""
+    return name.startswith(("holoqa.", "vmaf."))

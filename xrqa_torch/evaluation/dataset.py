@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from xrqa_torch import __version__
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, warn
 from xrqa_torch.evaluation.journal import Entry, Journal
 from xrqa_torch.evaluation.ranks import joined_ranks, own_device
 from xrqa_torch.evaluation.score_table import RowScores, settings_path, write_scores
@@ -85,6 +85,8 @@ class _RowScorer:
         row.scores = {name: self.journal.entries[key] for name, key in keys.items() if key in self.journal.entries}
         row.reused = len(row.scores)
         missing = [info for info in self.metrics if info.name not in row.scores]
+        for guess in {guess for entry in row.scores.values() for guess in entry["guesses"]} if not missing else ():
+            warn(guess)
         if not missing:
             return {}
         with open_pair(test, reference, conditions) as opened:
@@ -92,11 +94,21 @@ class _RowScorer:
         if list(map(content_hash, (test, reference))) != before:
             raise InputError(f"{test} or its reference changed while it was scored")
         new = {}
+        guesses = [
+            f"{clip.path}: has no colour {key} tag, and was read as {clip.details[key]}"
+            for clip in (opened.test, opened.reference)
+            for key in clip.details.get("guessed", ())
+        ]
         for info, outcome in zip(missing, outcomes, strict=True):
             if isinstance(outcome, InputError):
                 row.problems.append(str(outcome))
             else:
-                entry = {"score": outcome.score, "features": outcome.features, "settings": outcome.settings}
+                entry = {
+                    "score": outcome.score,
+                    "features": outcome.features,
+                    "settings": outcome.settings,
+                    "guesses": guesses,
+                }
                 row.scores[info.name] = new[keys[info.name]] = entry
         return new
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import spearmanr
 
 from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, unknown_name, warn
@@ -17,6 +18,7 @@ from xrqa_torch.files import PathLike
 from xrqa_torch.media.tables import Table, read_table
 from xrqa_torch.models.regressor import Regressor
 
+_AS_GOOD_AS_THE_LABEL = 0.995
 _MAPS = {f"@{kind}": f"holoqa.{kind}_*" for kind in ("ss", "ed", "cm")}
 GROUPS = _MAPS | {
     "@distortion": ",".join(_MAPS.values()),
@@ -40,6 +42,7 @@ class FeatureTable:
     contents: np.ndarray
     sets: dict[str, list[str]]
     values: dict[str, np.ndarray]
+    temporal_channels: set[int]
 
     def matrix(self, name: str) -> np.ndarray:
         """[rows, F] for one set."""
@@ -50,6 +53,10 @@ class FeatureTable:
         model = fit_regressor(self.matrix(name), self.labels, self.contents, self.sets[name])
         metrics = {column.split(".")[0] for column in model.features}
         settings = {metric: used for metric, used in read_settings(self.path).items() if metric in metrics}
+        if "holoqa" in settings and self.temporal_channels:
+            settings["holoqa"] = [
+                used for used in settings["holoqa"] if used["temporal_channels"] in self.temporal_channels
+            ]
         model.details |= {
             "label": self.label,
             "table": self.path.name,
@@ -79,9 +86,12 @@ def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[
     if not specs:
         numeric = columns.numeric_columns(table, taken)
         # Where a metric's features are there, they are what is meant, and not its score or the manifest's own numbers.
-        features = [name for name in numeric if "." in name and name.split(".")[0] in table]
+        features = [name for name in numeric if columns.is_feature(name)]
         if not numeric:
             raise InputError(f"{table.path}: has no columns of features; score the manifest with --features")
+        if not features:
+            listed = ", ".join(numeric if len(numeric) <= 12 else [*numeric[:8], "...", *numeric[-3:]])
+            warn(f"{table.path}: no --features were named, so these {len(numeric)} are used: {listed}")
         return {"all": features or numeric}
     sets = {}
     for spec in specs:
@@ -92,6 +102,15 @@ def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[
         if taken[0] in sets[name]:
             raise InputError(f"the label {taken[0]!r} cannot be one of its own features")
     return sets
+
+
+def _temporal_channels(table: Table, kept: np.ndarray) -> set[int]:
+    """Whether these rows are stills (1), videos (2) or both, which shows in their fast features."""
+    names = [f"holoqa.cm_{channel}_b0_mean" for channel in ("slow", "fast")]
+    if not all(name in table for name in names):
+        return set()
+    slow, fast = (table.numbers(name)[kept] > 0 for name in names)
+    return set((1 + fast[slow | fast]).tolist())
 
 
 def read_features(
@@ -120,6 +139,10 @@ def read_features(
         checked_columns(**{f"ratings in {label!r}": labels[kept]})
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
-    return FeatureTable(
-        table.path, label, labels[kept], contents[kept], sets, {name: v[kept] for name, v in values.items()}
-    )
+    values = {name: column[kept] for name, column in values.items()}
+    for name, column in values.items():
+        if np.ptp(column) and abs(spearmanr(column, labels[kept]).statistic) > _AS_GOOD_AS_THE_LABEL:
+            warn(
+                f"{table.path}: the feature {name!r} ranks the rows just as {label} does; is it a copy of the ratings?"
+            )
+    return FeatureTable(table.path, label, labels[kept], contents[kept], sets, values, _temporal_channels(table, kept))

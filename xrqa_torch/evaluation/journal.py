@@ -31,7 +31,9 @@ class Journal:
             record = json.loads(line)
             version = record["version"]
             if version == JOURNAL_VERSION:
-                self.entries[record["key"]] = {name: record[name] for name in ("score", "features", "settings")}
+                self.entries[record["key"]] = {
+                    name: record[name] for name in ("score", "features", "settings", "guesses")
+                }
                 return
         except (ValueError, KeyError, TypeError):
             return  # A torn line costs only its own result, which is then made again.

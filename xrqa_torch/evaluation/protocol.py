@@ -17,6 +17,7 @@ from xrqa_torch.evaluation.svr import fit_regressor
 
 MEASURES = ("srcc", "krcc", "plcc", "rmse")
 TEST_SHARE = 0.2
+_FEWEST_FOR_A_FAIR_LOGISTIC = 30
 
 Split = tuple[np.ndarray, np.ndarray]
 
@@ -27,8 +28,8 @@ def content_splits(contents: ArrayLike, count: int = 100, seed: int = 0) -> list
     if (distinct := len(set(groups.tolist()))) < 3:
         found = "there is one content only" if distinct == 1 else f"there are {distinct} contents"
         raise InputError(f"{found}, and splits by content need at least 3")
-    if count < 1 or seed < 0:
-        raise InputError(f"there must be at least one split and a seed of 0 or more, not {count} and {seed}")
+    if count < 1 or not 0 <= seed < 2**32:
+        raise InputError(f"there must be at least one split and a seed from 0 to 2³² − 1, not {count} and {seed}")
     return list(GroupShuffleSplit(count, test_size=TEST_SHARE, random_state=seed).split(groups, groups=groups))
 
 
@@ -75,6 +76,8 @@ def cross_validate(
     table = np.array([[np.nan] * len(MEASURES) if isinstance(result, InputError) else result for result in results])
     if short := int(np.isnan(table[:, -1]).sum()) - len(failures):
         warn(f"{short} of {len(results)} splits have too few test rows for PLCC and RMSE")
+    elif (fewest := min(len(test) for _, test in splits)) < _FEWEST_FOR_A_FAIR_LOGISTIC:
+        warn(f"test sets are as small as {fewest} rows, and the logistic that is fitted on them flatters PLCC and RMSE")
     return dict(zip(MEASURES, table.T, strict=True))
 
 

@@ -1,8 +1,9 @@
 """Reading raw ratings, laid out wide or long."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,12 @@ from xrqa_torch.evaluation import columns
 from xrqa_torch.files import PathLike
 from xrqa_torch.media.tables import Table, column_key, is_missing, is_number, read_table
 
-_STIMULI = ("stimulus", "test", "video", "image", "clip", "file", "filename", "name", "pvs")
+_THINGS = ("stimulus", "test", "video", "image", "clip", "file", "filename", "name", "pvs")
 _PEOPLE = ("subject", "participant", "observer", "rater", "viewer", "user", "worker")
-_SUBJECTS = (*_PEOPLE, *(f"{name}_id" for name in _PEOPLE))
+_STIMULI, _SUBJECTS = (
+    tuple(name + end for end in ("", "_id", "_no", "_name") for name in names) for names in (_THINGS, _PEOPLE)
+)
+_SUMMARIES = {"mean", "average", "avg", "median", "total", "sum", "stdev"}
 _RATINGS = ("rating", "score", "vote", "opinion")
 
 
@@ -77,13 +81,43 @@ def _long(table: Table, stimulus: str, subject: str, rating: str) -> RawRatings:
 def _rating_columns(table: Table, patterns: Sequence[str], naming: str | None) -> list[str]:
     if patterns:
         return columns.matching_columns(table, patterns, [naming])
-    names = columns.numeric_columns(table, [naming])
-    if len(names) > 2:
-        tops = np.array([np.nanmax(abs(table.numbers(name))) for name in names])
-        if tops.max() > 4 * np.median(tops):
-            problem = f"column {names[tops.argmax()]!r} reaches {tops.max():g}, far beyond the others"
-            raise InputError(f"{table.path}: {problem}; mend it, or name the columns of ratings with --ratings")
+    numeric = columns.numeric_columns(table, [naming])
+    names = [name for name in numeric if column_key(name) not in _SUMMARIES]
+    # Among s1, s2, s3, ..., a column of another name is more likely a bit rate or an age than a subject.
+    stems = {name: re.sub(r"\d+", "#", name) for name in names}
+    for stem, count in Counter(stems.values()).most_common(1):
+        if "#" in stem and 0.7 * len(names) <= count < len(names):
+            problem = f"column {next(name for name in names if stems[name] != stem)!r} is named unlike the others"
+            raise InputError(
+                f"{table.path}: {problem}; name the ratings, as in --ratings '{stem.replace('#', '[0-9]*')}'"
+            )
+    expected = {*names, naming, columns.first_present(table, columns.CONTENTS)}
+    if skipped := [name for name in table.names if name not in expected and any(map(is_number, table.text(name)))]:
+        warn(f"{table.path}: {', '.join(skipped)} hold numbers, but are not taken as ratings; --ratings names those")
     return names
+
+
+def _without_summaries(table: Table) -> Table:
+    kept = [row for row, cells in enumerate(table.rows) if column_key(cells[0]) not in _SUMMARIES]
+    if len(kept) < len(table):
+        warn(f"{table.path}: {len(table) - len(kept)} rows that sum up the others, such as a mean, are left out")
+    return replace(table, rows=[table.rows[row] for row in kept], lines=[table.lines[row] for row in kept])
+
+
+def _check_values(raw: RawRatings) -> None:
+    given = raw.values[~np.isnan(raw.values)]
+    if np.isinf(given).any():
+        raise InputError(f"{raw.path}: has an infinite rating")
+    if len(np.unique(given)) < 2:
+        raise InputError(f"{raw.path}: the ratings are constant or missing")
+    # A code for "missing", such as 999, or a column that holds something else.
+    usual = np.median([np.nanmax(abs(column)) for column in raw.values.T if not np.isnan(column).all()])
+    row, column = np.unravel_index(np.nanargmax(abs(raw.values)), raw.values.shape)
+    if usual and abs(raw.values[row, column]) > 4 * usual:
+        found = (
+            f"{raw.subjects[column]!r} gives {raw.stimuli[row]!r} {raw.values[row, column]:g}, far beyond the others"
+        )
+        raise InputError(f"{raw.path}: {found}; mend it, or name the columns of ratings with --ratings")
 
 
 def _wide(table: Table, patterns: Sequence[str], stimulus: str | None, subject: str | None) -> RawRatings:
@@ -114,6 +148,7 @@ def read_ratings(
     table = read_table(path, header=False)
     if _has_header(table) if header is None else header:
         table = read_table(path)
+    table = _without_summaries(table)
     stimulus = table.name(stimulus) if stimulus else columns.first_present(table, _STIMULI)
     subject = table.name(subject) if subject else columns.first_present(table, _SUBJECTS)
     rating = (
@@ -126,14 +161,11 @@ def read_ratings(
         raise InputError(f"{table.path}: {needs}; it has {', '.join(table.names)}")
     else:
         raw = _wide(table, ratings, stimulus, subject)
-    if np.isinf(raw.values).any():
-        raise InputError(f"{table.path}: has an infinite rating")
     if len(set(raw.stimuli)) < len(raw.stimuli):
         twice = next(name for name in raw.stimuli if raw.stimuli.count(name) > 1)
         raise InputError(f"{table.path}: the stimulus {twice!r} has more than one row")
     if min(raw.values.shape) < 2:
         found = f"{len(raw.stimuli)} stimuli and {len(raw.subjects)} subjects"
         raise InputError(f"{table.path}: too few ratings: {found}, and at least 2 of each are needed")
-    if len(np.unique(raw.values[np.isfinite(raw.values)])) < 2:
-        raise InputError(f"{table.path}: the ratings are constant or missing")
+    _check_values(raw)
     return raw

@@ -35,7 +35,8 @@ _ROC_KEY = (
 )
 _MATRIX_KEY = (
     "Blue: the row is significantly better than the column. Orange: worse. Grey: neither. DeLong's test for the AUCs "
-    "and Fisher's for C0, at 5% with the Benjamini–Hochberg correction."
+    "and Fisher's for C0, at 5% with the Benjamini–Hochberg correction. As published, they take pairs as "
+    "independent, though pairs share stimuli, so they call far more than 5% of equally good metrics different."
 )
 
 

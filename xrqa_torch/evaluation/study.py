@@ -92,7 +92,12 @@ class _Ratings:
                     f"too few rows for PLCC and RMSE: {found.n}, and they need {FEWEST_ROWS_FOR_LOGISTIC}"
                 )
             elif self.std is not None:
-                x, raw, std = checked_columns(scores=scores[kept], means=self.raw[kept], deviations=self.std[kept])
+                spread = kept & np.isfinite(self.raw) & np.isfinite(self.std)
+                if lacking := int(kept.sum() - spread.sum()):
+                    verdict.notes.append(f"PWRC leaves out {lacking} rows without a standard deviation")
+                x, raw, std = checked_columns(
+                    scores=scores[spread], means=self.raw[spread], deviations=self.std[spread]
+                )
                 curve = found.curve if self.raw is self.labels else fit_logistic(x, raw, self.logistic)
                 verdict.pwrc, verdict.pwrc_unflipped = (pwrc(curve(x), raw, std, flip) for flip in (True, False))
         except InputError as error:
@@ -113,7 +118,11 @@ def _add_roc(study: Study, ratings: _Ratings, counts: np.ndarray | None) -> None
         needs = "PWRC and the ROC analyses need --std" if ratings.std is None else "the ROC analyses need --subjects"
         study.settings["left_out"] = needs
         return
-    usable = {name: values for name, values in study.scores.items() if study.verdicts[name].agreement}
+    sizes = {name: verdict.agreement.n for name, verdict in study.verdicts.items() if verdict.agreement}
+    # All columns are compared on the same rows, so a sparse one would cost the others theirs.
+    usable = {name: study.scores[name] for name, size in sizes.items() if size >= 0.9 * max(sizes.values())}
+    for name in sizes.keys() - usable.keys():
+        study.verdicts[name].notes.append("has too many gaps for the ROC analyses")
     rows = np.isfinite([ratings.labels, ratings.raw, ratings.std, counts, *usable.values()]).all(0)
     if not rows.all():
         study.notes.append(f"the ROC analyses use the {rows.sum()} rows that have every value")
@@ -183,19 +192,24 @@ def evaluate(
     if std is None and column_key(label) == "dmos" and "dmos_std" in data:
         std, subjects = "dmos_std", subjects or columns.first_present(data, ["dmos_n"])
     std = data.name(std) if std else columns.first_present(data, columns.SPREADS)
+    unsure = std is not None and raw_label is None and column_key(label) == "mosz" and "mos" not in data
     raw_label = data.name(raw_label or ("mos" if column_key(label) == "mosz" and "mos" in data else label))
     taken = [label, std, raw_label, subjects if isinstance(subjects, str) else None, *by]
     if scores:
         names = columns.matching_columns(data, [scores] if isinstance(scores, str) else scores, taken)
     else:
         numeric = columns.numeric_columns(data, taken)
-        found = [name for name in data.names if known_metric(name) or name in numeric]
-        names = [name for name in found if not ("." in name and known_metric(name.split(".")[0]))]
+        found = [name for name in data.names if name in numeric or (known_metric(name) and name not in taken)]
+        names = [name for name in found if not columns.is_feature(name)]
     if not names:
         raise InputError(f"{data.path}: has no column of scores beside {label!r}")
 
     labels = data.numbers(label)
     notes = _first_notes(data, label, labels)
+    if unsure:
+        notes.append(
+            f"{std} is taken to be on the scale of {label}; if it is of the raw ratings, name their --raw-label"
+        )
     raw = labels if raw_label == label else data.numbers(raw_label)
     ratings = _Ratings(labels, raw, data.numbers(std) if std else None, logistic)
     values = {name: data.numbers(name) for name in names}

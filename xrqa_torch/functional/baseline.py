@@ -18,7 +18,7 @@ def baseline(preds: Tensor, target: Tensor, metric: str) -> Tensor:
     """A baseline by name, such as "ssim" or "vmaf": [B], as `xrqa score` gives it for the same pixels.
 
     It is for comparison, not for training: it has no gradient, works in float32, and clips overshoot. A pair on which
-    the metric is undefined, as some are on flat images, gives NaN.
+    the metric is undefined, as some are on flat images, is an `InputError`.
     """
     info = find_metric(metric)
     if info.band_model is not None:

@@ -1,7 +1,6 @@
 """Scoring a test file against its reference, in one streamed pass."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +11,13 @@ from torch import Tensor
 from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.catalogue import find_metrics
+from xrqa_torch.functional.catalogue import METRICS, find_metrics
 from xrqa_torch.functional.conditions import Conditions
-from xrqa_torch.functional.inputs import Gaze, gaze_for
+from xrqa_torch.functional.inputs import Gaze, gaze_for, warn_of_odd_gaze
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.recipe import ModelLike, RegionLike
 from xrqa_torch.functional.regions import track_file
-from xrqa_torch.functional.scorers import Chunk, Outcome, Scorer, Viewing
+from xrqa_torch.functional.scorers import Chunk, Outcome, Viewing
 from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.reading import check_pair, open_clip, paired_chunks
@@ -90,7 +89,7 @@ class Pair:
             windows = self.track.windows and self.track.windows.part(start, self.frames)
         return Chunk(test, reference, gaze_for(gaze, start, self.frames), self.viewing.device, windows)
 
-    def chunks(self, progress: Progress | None = None) -> Iterator[Chunk]:
+    def chunks(self, progress: Progress | None = None) -> Generator[Chunk, None, None]:
         gaze = self._gaze()
         points = 1 if gaze is None else gaze.shape[1]
         lengths = points, 1 if self.track is None else len(self.track.boxes)
@@ -108,7 +107,9 @@ class Pair:
         if self.track is not None:
             self.track.check_length(self.test.path, self.frames)
         if points not in (1, self.frames):
-            raise InputError(f"{self.test.path}: has {self.frames} frames, but the gaze has {points} points")
+            raise InputError(
+                f"{self.test.path}: has {self.frames} frames, but the gaze has {points} points; fill in any blinks"
+            )
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -127,8 +128,7 @@ def open_pair(test: PathLike, reference: PathLike, conditions: Conditions) -> It
     recipe = conditions.recipe
     with open_clip(reference, conditions.assume) as theirs, open_clip(test, conditions.assume) as ours:
         check_pair(ours, theirs)
-        for clip in (theirs, ours):
-            _check_transfer(clip, recipe.display)
+        warn_of_odd_gaze(conditions.gaze, ours.height, ours.width, recipe.display)
         track = track_file(reference, recipe.region, conditions.assume, conditions.device) if recipe.region else None
         left, top, right, bottom = track.area if track else (0, 0, ours.width, ours.height)
         area = bottom - top, right - left
@@ -138,34 +138,56 @@ def open_pair(test: PathLike, reference: PathLike, conditions: Conditions) -> It
         yield Pair(ours, theirs, viewing, conditions, track)
 
 
-def _size_problem(pair: Pair, info: MetricInfo) -> InputError | None:
-    try:
-        check_min_side(*pair.viewing.size, info.min_side)
-    except InputError as error:
-        return InputError(f"{pair.test.path}: {error} for {info.name}")
-    return None
+class _Attempt:
+    """One metric on one pair. What goes wrong for it becomes its `problem`, and leaves the others alone."""
 
+    def __init__(self, pair: Pair, info: MetricInfo) -> None:
+        self.problem: InputError | None = None
+        self._pair, self._info = pair, info
+        with self._isolated():
+            check_min_side(*pair.viewing.size, info.min_side)
+            for clip in (pair.reference, pair.test) if info.band_model else ():
+                _check_transfer(clip, pair.viewing.recipe.display)
+            self._scorer = info.scorer(pair.viewing)
 
-def _finish(pair: Pair, info: MetricInfo, scorer: Scorer) -> Outcome | InputError:
-    outcome = scorer.finish()
-    if not math.isfinite(outcome.score):
-        return InputError(
-            f"{pair.test.path}: {info.name} is undefined for this pair, as it can be on flat or black frames"
-        )
-    return outcome._replace(settings=pair.conditions.affecting(info) | outcome.settings)
+    @contextmanager
+    def _isolated(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            named = str(error).startswith((f"{self._pair.test.path}:", f"{self._pair.reference.path}:"))
+            self.problem = error if named else InputError(f"{self._pair.test.path}: {self._info.name}: {error}")
+
+    def push(self, chunk: Chunk) -> None:
+        if self.problem is None:
+            with self._isolated():
+                self._scorer.push(chunk)
+
+    def finish(self) -> Outcome | InputError:
+        if self.problem is not None:
+            return self.problem
+        outcome = self._scorer.finish()
+        return outcome._replace(settings=self._pair.conditions.affecting(self._info) | outcome.settings)
 
 
 @torch.no_grad()
 def score_pair(
-    pair: Pair, metrics: Sequence[MetricInfo], progress: Progress | None = None
+    pair: Pair, metrics: Sequence[MetricInfo], progress: Progress | None = None, all_or_none: bool = False
 ) -> list[Outcome | InputError]:
-    """All metrics in one pass. One that cannot score this pair gives its reason, and does not stop the others."""
-    problems = {info: _size_problem(pair, info) for info in metrics}
-    scorers = {info: info.scorer(pair.viewing) for info in metrics if problems[info] is None}
-    for chunk in pair.chunks(progress) if scorers else ():
-        for scorer in scorers.values():
-            scorer.push(chunk)
-    return [problems[info] or _finish(pair, info, scorers[info]) for info in metrics]
+    """All metrics in one pass. One that cannot score this pair gives its reason, or with `all_or_none` raises it."""
+    attempts = [_Attempt(pair, info) for info in metrics]
+
+    def going() -> bool:
+        problems = [attempt.problem for attempt in attempts if attempt.problem is not None]
+        if problems and all_or_none:
+            raise problems[0]
+        return len(problems) < len(attempts)
+
+    with closing(pair.chunks(progress)) as chunks:
+        while going() and (chunk := next(chunks, None)) is not None:
+            for attempt in attempts:
+                attempt.push(chunk)
+    return [attempt.finish() for attempt in attempts]
 
 
 def score_files(
@@ -190,7 +212,7 @@ def score_files(
     """Score a video or an image against its reference: one `Result` for each metric named.
 
     Args:
-        metrics: Names from `list_metrics`, or "all".
+        metrics: Names from `list_metrics`, or "all" for those that apply to the pair.
         display, foveated, roi, model: As for `holoqa`. The region applies to every metric.
         config, backbone, weights, extended: As for `holoqa_features`.
         gaze: One point, one for each frame, or a table of them with the columns x and y.
@@ -204,13 +226,14 @@ def score_files(
     conditions = Conditions.resolve(gaze, device, assume_matrix, assume_range, **options)
     conditions.check_metrics(chosen)
     with open_pair(test, reference, conditions) as pair:
-        for problem in filter(None, (_size_problem(pair, info) for info in chosen)):
-            raise problem
-        outcomes = score_pair(pair, chosen, progress)
+        outcomes = score_pair(pair, chosen, progress, all_or_none=len(chosen) < len(METRICS))
+    if all(isinstance(outcome, InputError) for outcome in outcomes):
+        raise InputError(str(outcomes[0]))
     results = []
     for info, outcome in zip(chosen, outcomes, strict=True):
         if isinstance(outcome, InputError):
-            raise outcome
+            warn(f"{outcome}, so {info.name} is left out")
+            continue
         score, per_frame, features, settings = outcome
         names = str(test), str(reference), info.name
         results.append(Result(*names, score, pair.frames, per_frame, features, pair.settings() | settings))

@@ -76,8 +76,10 @@ class FittedHead:
         return bool(set(self.features) & set(EXTENDED_NAMES))
 
     @property
-    def higher_is_better(self) -> bool:
-        return "dmos" not in self.regressor.details["label"].lower()
+    def higher_is_better(self) -> bool | None:
+        """None if the label's name does not tell."""
+        label = self.regressor.details["label"].lower()
+        return "dmos" not in label if "mos" in label or label == "p910" else None
 
     def _refuse(self, fitted_for: str, given: str) -> InputError:
         return InputError(f"{self.name}: was fitted for {fitted_for}, not for {given}")

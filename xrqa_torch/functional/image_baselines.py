@@ -1,5 +1,6 @@
 """The established image metrics, from piq and torchmetrics with their defaults. Video is scored frame by frame."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -7,9 +8,11 @@ from importlib.metadata import version
 from statistics import fmean
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from xrqa_torch.errors import InputError
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.scorers import Chunk, Outcome, Viewing
 from xrqa_torch.models import classical
@@ -25,14 +28,26 @@ _DISTS_SIDE = 256
 class FrameScorer:
     """The mean of an image metric over the frames."""
 
-    def __init__(self, function: FrameMetric, viewing: Viewing) -> None:
-        self._function = function
+    def __init__(self, function: FrameMetric, best: float, viewing: Viewing) -> None:
+        self._function, self._best = function, best
         self._scores: list[float] = []
+
+    def _score(self, test: Tensor, reference: Tensor) -> float:
+        try:
+            score = float(self._function(test, reference))
+        except torch.linalg.LinAlgError:
+            score = math.nan
+        if math.isfinite(score):
+            return score
+        # Such as the black frame that opens a fade.
+        if torch.equal(test, reference):
+            return self._best
+        raise InputError(f"undefined on frame {len(self._scores)}, as it can be on a flat or black one")
 
     def push(self, chunk: Chunk) -> None:
         clips = chunk.windowed.clips
         for test, reference in zip(clips.preds.unbind(2), clips.target.unbind(2), strict=True):
-            self._scores.append(float(self._function(test.contiguous(), reference.contiguous())))
+            self._scores.append(self._score(test.contiguous(), reference.contiguous()))
 
     def finish(self) -> Outcome:
         return Outcome(fmean(self._scores), self._scores, {}, {})
@@ -80,7 +95,7 @@ def _info(
     """`best` is the score of identical input, and `worst` the other end; a distance may have none."""
     higher = worst is not None and best > worst
     lowest, highest = (worst, None if can_exceed else best) if higher else (best, worst)
-    scorer, source = partial(FrameScorer, code[0]), partial(_source, code[1], backbone)
+    scorer, source = partial(FrameScorer, code[0], best), partial(_source, code[1], backbone)
     needs = backbone and f"{backbone} weights"
     return MetricInfo(name, summary, higher, lowest, highest, min_side, scorer, source, needs=needs)
 

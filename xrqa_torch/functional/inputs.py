@@ -87,3 +87,15 @@ def gaze_track(gaze: Gaze, clips: Tensor, validate_args: bool) -> Tensor | None:
 def gaze_for(track: Tensor | None, start: int, stop: int) -> Tensor | None:
     """The part of a track [B, T or 1, 2] that covers frames start..stop."""
     return track if track is None or track.shape[1] == 1 else track[:, start:stop]
+
+
+def warn_of_odd_gaze(track: Tensor | None, height: int, width: int, display: Display) -> None:
+    """A gaze in the wrong units still gives a score, and a flattering one."""
+    if track is None or torch.compiler.is_compiling():
+        return
+    points = track.detach().cpu().reshape(-1, 2)
+    centre = torch.tensor([width, height]) / 2
+    if points.abs().max() <= 1 and (points % 1).any():
+        warn("the gaze is all within 0..1, but it is taken as pixels, not as shares of the frame")
+    elif ((points - centre).abs() > torch.maximum(centre, torch.tensor([display.width, display.height]) / 2)).any():
+        warn(f"the gaze leaves the display; it is taken as pixels of the {width}×{height} frame")

@@ -14,8 +14,9 @@ from xrqa_torch.functional.recipe import resolve_recipe
 from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.regions import Region
-from xrqa_torch.regions.finding import Footage, as_boxes
+from xrqa_torch.regions.finding import as_boxes
 from xrqa_torch.regions.finding import find_boxes as search
+from xrqa_torch.regions.footage import Footage
 from xrqa_torch.regions.track import Track, plan_track
 from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_values
 

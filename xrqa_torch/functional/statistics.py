@@ -13,6 +13,7 @@ from xrqa_torch.functional.inputs import (
     filter_rate,
     gaze_for,
     gaze_track,
+    warn_of_odd_gaze,
 )
 from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
 from xrqa_torch.tensor_checks import PREDS_RANGE, check_min_side
@@ -83,7 +84,10 @@ def prepare(
     preds, target = as_clips(preds, target, validate_args, linear=display.transfer == "linear")
     model = kind(display, filter_rate(fps, is_still=preds.shape[2] == 1), foveated)
     check_min_side(preds.shape[-2], preds.shape[-1], kind.min_side)
-    return model, Clips(preds, target, gaze_track(gaze, preds, validate_args))
+    track = gaze_track(gaze, preds, validate_args)
+    if validate_args:
+        warn_of_odd_gaze(track, preds.shape[-2], preds.shape[-1], display)
+    return model, Clips(preds, target, track)
 
 
 def measure(

@@ -128,7 +128,7 @@ class FusedStream:
             self._run([partial(self._measure_strip, band, strip, *placing) for strip in range(len(level.strips))])
 
         test_cells, reference_cells = torch.from_numpy(self._cells[:, None, :frames]).transpose(2, 3)
-        colour = pool_cells(self.metric.colour_difference(test_cells, reference_cells), windows)
+        colour = pool_cells(self.metric.colour_difference(test_cells, reference_cells), self._area, windows)
         return Statistics(self._band_statistics(frames, gaze), colour)
 
     def _band_statistics(self, frames: int, gaze: Tensor | None) -> Tensor:

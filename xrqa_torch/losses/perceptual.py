@@ -8,7 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from xrqa_torch.errors import InputError, unknown_name
-from xrqa_torch.functional.inputs import Gaze, check_fps, check_gaze_matters, check_match, filter_rate, gaze_track
+from xrqa_torch.functional.inputs import (
+    Gaze,
+    check_fps,
+    check_gaze_matters,
+    check_match,
+    filter_rate,
+    gaze_track,
+    warn_of_odd_gaze,
+)
 from xrqa_torch.models.perceptual_error import MIN_SIDE, PerceptualError
 from xrqa_torch.tensor_checks import PREDS_RANGE, TARGET_RANGE, check_layout, check_min_side, check_values
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
@@ -100,6 +108,8 @@ class PerceptualLoss(nn.Module):
         check_min_side(target.shape[-2], target.shape[-1], MIN_SIDE)
         clip = self._checked_clip("target", target.detach(), TARGET_RANGE, dtype)
         track = gaze_track(gaze, clip, self.validate_args)
+        if self.validate_args:
+            warn_of_odd_gaze(track, clip.shape[-2], clip.shape[-1], self.display)
         rate = filter_rate(self.fps, is_still=clip.shape[2] == 1)
         model = PerceptualError(self.display, rate, self.foveated, self.linear)
         # Copies, since the caller may change either in place.

@@ -37,6 +37,11 @@ def _signature(frame: av.VideoFrame) -> tuple[Any, ...]:
     return frame.width, frame.height, frame.format.name, frame.colorspace, frame.color_range
 
 
+def _is_mirrored(frame: av.VideoFrame) -> bool:
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    return matrix is not None and np.linalg.det(np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2]) < 0
+
+
 class PlaneReader:
     """Turns the frames of one stream into upright `Frame`s, with the colour and depth that the first declares."""
 
@@ -47,6 +52,10 @@ class PlaneReader:
             raise InputError(f"{path}: the pixel format {first.format.name} is not supported")
         if first.rotation % 90:
             raise InputError(f"{path}: is tagged with a rotation of {first.rotation}°, which is no right angle")
+        if _is_mirrored(first):
+            raise InputError(
+                f"{path}: is tagged to be shown mirrored, which is not supported; encode it as it is shown"
+            )
         self._turns = first.rotation // 90 % 4
         self._layout = av.VideoFormat(_planar_name(first.format))
         self._bits = self._layout.components[0].bits

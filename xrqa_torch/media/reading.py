@@ -46,6 +46,10 @@ def check_pair(test: Clip, reference: Clip) -> None:
     """Refuse what is known to differ before decoding: nothing is resized or resampled to fit."""
     if (test.width, test.height) != (reference.width, reference.height):
         raise _mismatch(test, reference, "sizes", *(f"{clip.width}×{clip.height}" for clip in (test, reference)))
+    if None not in (test.transfer, reference.transfer) and test.transfer != reference.transfer:
+        raise _mismatch(
+            test, reference, "transfer functions", *(str(clip.transfer).upper() for clip in (test, reference))
+        )
     if test.fps is None or reference.fps is None:
         if test.fps != reference.fps:
             raise _mismatch(

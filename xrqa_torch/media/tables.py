@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -16,8 +17,9 @@ from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.files import PathLike, existing_file, read_text, write_text
 
 MOST_BYTES = 2**30
+_USUAL_NAMES = {"test", "reference"}
 _DELIMITERS = ",;\t|"
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # What a spreadsheet would run as a formula. An apostrophe in front keeps it text, and comes off again on reading.
@@ -97,19 +99,23 @@ class Table:
         return values
 
     def portable(self, name: str) -> list[str]:
-        """A column to be written again: as it is, but with points for decimal commas."""
+        """A column to be written again: as it is, but with points for a semicolon table's decimal commas."""
         cells = self.text(name)
-        if not any("," in cell for cell in cells) or not all(is_number(cell) or is_missing(cell) for cell in cells):
-            return cells
-        self.numbers(name)  # Refuses a comma that may be a thousands separator.
-        return [cell.replace(",", ".") for cell in cells]
+        decimal = self.delimiter == ";" and all(
+            is_missing(cell) or (is_number(cell) and "." not in cell) for cell in cells
+        )
+        return [cell.replace(",", ".") for cell in cells] if decimal else cells
 
     def paths(self, name: str) -> list[Path | None]:
         """A column of files, relative to the table, with slashes or backslashes. None where a cell is empty."""
 
         def locate(cell: str) -> Path:
             as_written = self.path.parent / cell
-            return as_written if "\\" not in cell or as_written.exists() else self.path.parent / cell.replace("\\", "/")
+            return (
+                as_written
+                if "\\" not in cell or os.access(as_written, os.F_OK)
+                else self.path.parent / cell.replace("\\", "/")
+            )
 
         return [locate(cell) if cell else None for cell in self.text(name)]
 
@@ -127,12 +133,14 @@ def _records(text: str, delimiter: str, strict: bool = True) -> list[tuple[int, 
 
 
 def _find_delimiter(text: str) -> str:
-    """The one that splits most of the first rows into the same number of cells, and then into the most."""
+    """The one that splits most of the first rows into the same number of cells. In a tie, commas are decimal."""
     sample = "\n".join(text.split("\n", 50)[:50])
 
-    def evenness(delimiter: str) -> tuple[int, int]:
+    def evenness(delimiter: str) -> tuple[int, bool, int]:
         widths = Counter(len(cells) for _, cells in _records(sample, delimiter, strict=False) if len(cells) > 1)
-        return max(((count, width) for width, count in widths.items()), default=(0, 0))
+        return max(
+            ((count, delimiter != ",", width) for width, count in widths.items()), default=(0, delimiter == ",", 0)
+        )
 
     return max(_DELIMITERS, key=evenness)
 
@@ -149,6 +157,15 @@ def _split(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:
         raise InputError(f"{path}: not a valid table, perhaps for an unclosed quote ({error})") from None
 
 
+def _first_row(rows: list[list[str]]) -> int:
+    """Past any titles: rows of one cell, or of fewer than a row of names that follows them."""
+    for index, (cells, following) in enumerate(zip(rows, [*rows[1:], []], strict=False)):
+        named_below = len(following) > len(cells) and all(following) and not any(map(is_number, following))
+        if sum(map(bool, cells)) > 1 and not (named_below and not _USUAL_NAMES & set(map(column_key, cells))):
+            return index
+    return 0
+
+
 def read_table(path: PathLike, header: bool = True) -> Table:
     """A table split by commas, semicolons, tabs or bars. Titles and empty rows are skipped.
 
@@ -158,7 +175,7 @@ def read_table(path: PathLike, header: bool = True) -> Table:
     if file.stat().st_size > MOST_BYTES:
         raise InputError(f"{file}: is above the limit of {MOST_BYTES >> 20} MiB for a table")
     delimiter, records = _split(file, read_text(file))
-    start = next((row for row, (_, cells) in enumerate(records) if sum(map(bool, cells)) > 1), 0)
+    start = _first_row([cells for _, cells in records[:20]])
     if not header and records:
         records.insert(start, (0, [str(column + 1) for column in range(max(len(cells) for _, cells in records))]))
     if len(records) < start + 2:

@@ -24,6 +24,7 @@ _CONTAINERS = (
 _TRANSFER_TAGS = {0: None, 2: None, 16: "pq", 18: "hlg"}
 _BT2020_PRIMARIES = 9
 _MOST_THREADS = 8
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
 def open_container(path: Path) -> InputContainer:
@@ -51,8 +52,21 @@ def _declared_end(container: InputContainer, stream: av.VideoStream) -> float | 
     return None
 
 
+def _decoder(stream: av.VideoStream) -> av.VideoCodecContext:
+    """FFmpeg's own VP8 and VP9 decoders drop WebM's alpha channel."""
+    with_alpha = {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1"
+    name = _ALPHA_DECODERS.get(stream.codec_context.name) if with_alpha else None
+    decoder = stream.codec_context if name is None else av.CodecContext.create(name, "r")
+    assert isinstance(decoder, av.VideoCodecContext)
+    # Each thread holds frames of its own, and FFmpeg would start one more than there are cores.
+    decoder.thread_type, decoder.thread_count = "AUTO", min(torch.get_num_threads(), _MOST_THREADS)
+    # Left alone, decoders paint over damage, and the paint would be scored.
+    decoder.options = {"err_detect": "crccheck+explode"}
+    return decoder
+
+
 def _decode(path: Path, container: InputContainer, stream: av.VideoStream, fps: float) -> Iterator[av.VideoFrame]:
-    count, data_end, time_end = 0, 0, 0.0
+    decoder, count, data_end, time_end = _decoder(stream), 0, 0, 0.0
     try:
         for packet in container.demux(stream):
             if packet.is_corrupt:
@@ -62,9 +76,11 @@ def _decode(path: Path, container: InputContainer, stream: av.VideoStream, fps: 
                 start = packet.pts if packet.pts is not None else packet.dts
                 if start is not None:
                     time_end = max(time_end, float((start + (packet.duration or 0)) * packet.time_base))
-            for frame in stream.decode(packet):
+            for frame in decoder.decode(packet):
                 if frame.is_corrupt:
                     raise InputError(f"{path}: frame {count} is damaged")
+                if container.format.name == "avi":
+                    frame.pts = None  # AVI has no presentation times, and FFmpeg's guesses are out of order.
                 count += 1
                 yield frame
     except av.FFmpegError as error:
@@ -87,10 +103,6 @@ def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator
         if stream.codec_context is None:
             raise InputError(f"{path}: there is no decoder for its video stream")
         check_pixel_count(path, stream.width, stream.height)
-        # Each thread holds frames of its own, and FFmpeg would start one more than there are cores.
-        stream.thread_type, stream.thread_count = "AUTO", min(torch.get_num_threads(), _MOST_THREADS)
-        # Left alone, decoders paint over damage, and the paint would be scored.
-        stream.codec_context.options = {"err_detect": "crccheck+explode"}
         fps = float(stream.guessed_rate or stream.average_rate or 0)
         decoded = _decode(path, container, stream, fps or 1)
         opening = list(islice(decoded, 2))

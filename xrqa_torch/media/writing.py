@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -40,35 +41,45 @@ def write_image(path: PathLike, image: Tensor) -> None:
 
 
 @contextmanager
-def video_writer(
-    path: PathLike, fps: float, crf: int = 18, pixel_format: str = "yuv420p", preset: str = "veryfast"
-) -> Iterator[Callable[[Tensor], None]]:
-    """A function that appends frames [3, H, W] to an H.264 file in BT.709. `crf=0` is lossless after conversion."""
-    check_suffix(path, VIDEO_SUFFIXES)
+def _output_stream(path: PathLike, codec: str, fps: float, options: dict[str, str]) -> Iterator[av.VideoStream]:
     with atomic_output(path) as partial, av.open(f"file:{partial.absolute()}", "w") as container:
-        rate = Fraction(fps).limit_denominator(1001)
-        stream = container.add_stream("libx264", rate, {"crf": str(crf), "preset": preset})
-        codec = stream.codec_context
-        codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
-        codec.color_range = _LIMITED_RANGE
-
-        def append(image: Tensor) -> None:
-            frame = av.VideoFrame.from_ndarray(_bytes(image), format="rgb24")
-            if not codec.is_open:
-                stream.width, stream.height = frame.width, frame.height
-                # Halved chroma needs even sizes.
-                odd = frame.width % 2 or frame.height % 2
-                stream.pix_fmt = pixel_format.replace("420", "444") if odd else pixel_format
-            converted = frame.reformat(format=stream.pix_fmt, dst_colorspace=_BT709, dst_color_range=_LIMITED_RANGE)
-            container.mux(stream.encode(converted))
-
-        yield append
+        stream = container.add_stream(codec, Fraction(fps).limit_denominator(1001), options)
+        assert isinstance(stream, av.VideoStream)
+        yield stream
         container.mux(stream.encode(None))
 
 
-def write_video(path: PathLike, frames: Iterable[Tensor], fps: float, crf: int = 18, **encoding: str) -> None:
-    """Save frames [3, H, W] through `video_writer`, whose options `encoding` holds."""
-    with video_writer(path, fps, crf, **encoding) as append:
+def _append(stream: av.VideoStream, image: Tensor, pixel_format: str, **conversion: Any) -> None:
+    frame = av.VideoFrame.from_ndarray(_bytes(image), format="rgb24")
+    if not stream.codec_context.is_open:
+        stream.width, stream.height = frame.width, frame.height
+        # Halved chroma needs even sizes.
+        stream.pix_fmt = pixel_format.replace("420", "444") if frame.width % 2 or frame.height % 2 else pixel_format
+    stream.container.mux(stream.encode(frame.reformat(format=stream.pix_fmt, **conversion)))  # type: ignore[attr-defined]
+
+
+@contextmanager
+def video_writer(path: PathLike, fps: float, crf: int = 18) -> Iterator[Callable[[Tensor], None]]:
+    """A function that appends frames [3, H, W] to an H.264 file in BT.709. `crf=0` is lossless after conversion."""
+    check_suffix(path, VIDEO_SUFFIXES)
+    with _output_stream(path, "libx264", fps, {"crf": str(crf), "preset": "veryfast"}) as stream:
+        codec = stream.codec_context
+        codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
+        codec.color_range = _LIMITED_RANGE
+        yield lambda image: _append(stream, image, "yuv420p", dst_colorspace=_BT709, dst_color_range=_LIMITED_RANGE)
+
+
+@contextmanager
+def lossless_writer(path: PathLike, fps: float) -> Iterator[Callable[[Tensor], None]]:
+    """Like `video_writer`, but FFV1 in 8-bit RGB."""
+    check_suffix(path, (".mkv",))
+    with _output_stream(path, "ffv1", fps, {}) as stream:
+        yield lambda image: _append(stream, image, "bgr0")
+
+
+def write_video(path: PathLike, frames: Iterable[Tensor], fps: float, crf: int = 18) -> None:
+    """Save frames [3, H, W] through `video_writer`."""
+    with video_writer(path, fps, crf) as append:
         for frame in frames:
             append(frame)
 

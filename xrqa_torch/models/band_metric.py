@@ -131,7 +131,7 @@ class BandMetric(nn.Module, ABC):
 
     def pool(self, signals: Signals) -> Statistics:
         bands = torch.stack([self.pool_band(*pair) for pair in signals.responses], dim=3)
-        return Statistics(bands.transpose(1, 2), pool_cells(signals.colour, signals.windows))
+        return Statistics(bands.transpose(1, 2), pool_cells(signals.colour, signals.frame_size, signals.windows))
 
     def forward(self, test: Tensor, reference: Tensor, gaze: Tensor | None = None) -> Tensor:
         """Two clips [B, C, T, H, W], taken whole and unchecked, to their scores [B]."""

@@ -31,7 +31,7 @@ _LEAST_BAND_SHARE = 1 / 256
 _OPPONENTS = (((1.0, -1.0, 0.0), 0.5), ((0.5, 0.5, -1.0), 0.15))
 _CHROMA_CORNER_CPD = 2.0
 
-# Brings the error to the order of the MSE, so that it mixes with other losses.
+# Brings the largest weights to about 1.
 _UNIT = 1e-6
 _SLOPE_STEP = 0.01
 

@@ -14,8 +14,10 @@ _PLAIN_SHARE = 0.6
 _PLATE_FRAMES = 16
 
 
-def box_of(mask: Tensor) -> Tensor | None:
+def box_of(mask: Tensor | None) -> Tensor | None:
     """The box around all that is true in [H, W]."""
+    if mask is None:
+        return None
     columns, rows = mask.any(0).nonzero(), mask.any(1).nonzero()
     return torch.cat([columns[0], rows[0], columns[-1] + 1, rows[-1] + 1]).float() if len(rows) else None
 
@@ -52,9 +54,14 @@ def plain_background(frame: Tensor) -> Tensor | None:
     return background
 
 
-def box_on_plain(frame: Tensor) -> Tensor | None:
+def figure_on_plain(frame: Tensor) -> Tensor | None:
+    """The mask [H, W]; None if the background is not plain."""
     background = plain_background(frame)
-    return None if background is None else box_of(_foreground(frame, background, _LEAST_DIFFERENCE, 3))
+    return None if background is None else _foreground(frame, background, _LEAST_DIFFERENCE, 3)
+
+
+def box_on_plain(frame: Tensor) -> Tensor | None:
+    return box_of(figure_on_plain(frame))
 
 
 def median_plate(frames: Iterable[Tensor]) -> Tensor:

@@ -44,6 +44,8 @@ class Region:
     boxes: PathLike | Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.mask, str | os.PathLike | Tensor | None):
+            raise InputError(f"a mask must be a file or a torch.Tensor, not {type(self.mask).__name__}")
         if self.kind is not None and self.kind not in KINDS:
             raise unknown_name("region", self.kind, KINDS)
         sources = [name for name in ("mask", "boxes") if getattr(self, name) is not None]

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.vision.colour import CELL_PIXELS
 from xrqa_torch.vision.windows import Windows
 
-# A window of two cells holds a whole one wherever it lies. The three bands and the backbones need no more.
-MIN_SIDE = 2 * CELL_PIXELS
+# Enough for the three bands and for the backbones.
+MIN_SIDE = 32
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,8 @@ def plan_track(boxes: Tensor, method: str, name: str, what: str, frame_size: tup
     given, frame = boxes.double().numpy(), np.array(frame_size[::-1])
     found = np.isfinite(given).all(1)
     if not found.any():
-        raise InputError(f"{name}: no {what} was found in any frame (by {method})")
+        hint = f"the mask is nowhere {'above three quarters' if what == 'face' else 'above a quarter'} of white"
+        raise InputError(f"{name}: no {what} was found in any frame ({hint if method == 'mask' else f'by {method}'})")
     if frame.min() < MIN_SIDE:
         raise InputError(
             f"{name}: frames of {frame[0]}×{frame[1]} are below a region's minimum of {MIN_SIDE}×{MIN_SIDE}"
@@ -83,6 +83,9 @@ def plan_track(boxes: Tensor, method: str, name: str, what: str, frame_size: tup
         raise InputError(f"{name}: the box {given[index].tolist()} of frame {index} is empty, or outside the frame")
     if method == "boxes" and clipped[found].max() <= 1:
         raise InputError(f"{name}: the boxes are shares of the frame, but they must be in pixels")
+    areas = [(box[found, 2:] - box[found, :2]).prod(1) for box in (clipped, given)]
+    if method == "boxes" and (areas[0] < 0.75 * areas[1]).any():
+        warn(f"{name}: boxes reach far outside its {frame[0]}×{frame[1]}, and are cut; were they made at another size?")
     if bridged := int((~found).sum()):
         warn(f"{name}: no {what} was found in {bridged} of {len(found)} frames, which take their neighbours' boxes")
     filled = _bridge(clipped, found)

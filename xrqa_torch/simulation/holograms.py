@@ -77,6 +77,7 @@ def gerchberg_saxton(
     return _finish(phase, bits)
 
 
+@torch.inference_mode(False)
 @torch.enable_grad()
 def optimise_hologram(
     target: Tensor,
@@ -95,7 +96,7 @@ def optimise_hologram(
     """
     if not 0 < step_size < math.inf:
         raise InputError(f"the step size must be positive, not {step_size}")
-    target = _image(target)
+    target = _image(target).clone()  # It may have been made in inference mode.
     phase = _start(target, propagation, steps, seed).requires_grad_()
     # The gradients of a mean over many pixels are far below Adam's usual epsilon.
     optimiser = torch.optim.Adam([phase], lr=step_size, eps=1e-20)

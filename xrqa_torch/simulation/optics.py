@@ -47,7 +47,7 @@ class AngularSpectrum(nn.Module):
         padded: bool = False,
     ) -> None:
         super().__init__()
-        self.wavelengths = tuple(wavelength) if isinstance(wavelength, Sequence) else (wavelength,)
+        self.wavelengths = tuple(torch.as_tensor(wavelength, dtype=torch.float64).flatten().tolist())
         for name, values in {
             "wavelength": self.wavelengths,
             "pitch": [pitch],

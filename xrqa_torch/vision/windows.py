@@ -23,17 +23,14 @@ class Windows(NamedTuple):
         frames, rows, columns = (torch.arange(count, device=x.device) for count in (len(left), *self.size))
         return x[..., frames[:, None, None], (top[:, None] + rows)[:, :, None], (left[:, None] + columns)[:, None]]
 
-    def mean_of_cells(self, cells: Tensor) -> Tensor:
-        """[B, T, h, w, K] to [B, T, K], over the colour cells that lie wholly inside each window."""
-        inside = []
-        for corner, side, count in zip(
-            self.corners.to(cells.device).flip(1).T, self.size, cells.shape[2:4], strict=True
-        ):
-            starts = torch.arange(count, device=cells.device) * CELL_PIXELS - corner[:, None]
-            inside.append((starts >= 0) & (starts + CELL_PIXELS <= side))
-        mask = (inside[0][:, :, None] & inside[1][:, None])[..., None]
-        return (cells * mask).sum((2, 3)) / mask.sum((1, 2))
 
-
-def pool_cells(cells: Tensor, windows: Windows | None) -> Tensor:
-    return cells.mean((2, 3)) if windows is None else windows.mean_of_cells(cells)
+def pool_cells(cells: Tensor, frame_size: tuple[int, int], windows: Windows | None) -> Tensor:
+    """Colour cells [B, T, h, w, K] to [B, T, K]. Each counts by its area within the frame or its window."""
+    corners = cells.new_zeros(1, 2) if windows is None else windows.corners.to(cells)
+    shares = []
+    for start, side, count in zip(
+        corners.flip(1).T, frame_size if windows is None else windows.size, cells.shape[2:4], strict=True
+    ):
+        edges = torch.arange(count + 1, device=cells.device) * CELL_PIXELS - start[:, None]
+        shares.append(edges.clamp(0, side).diff() / side)
+    return (cells * (shares[0][:, :, None] * shares[1][:, None])[..., None]).sum((2, 3))

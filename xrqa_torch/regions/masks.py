@@ -1,0 +1,46 @@
+"""Which pixels are the figure, frame by frame."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike
+from xrqa_torch.media.frame import Frame
+from xrqa_torch.regions import backgrounds
+from xrqa_torch.regions.footage import Footage
+
+_BODY_LEVEL, _FACE_LEVEL = 0.25, 0.75
+
+
+def alpha_mask(frame: Frame) -> Tensor | None:
+    return None if frame.alpha is None else torch.from_numpy(frame.alpha > _BODY_LEVEL)
+
+
+def given_masks(mask: PathLike | Tensor, kind: str | None, reference: Footage) -> Iterator[Tensor]:
+    """From a mask's alpha channel if it has one, or else from its brightness, in any colour."""
+    for frame in reference.companion(mask, "mask").frames():
+        levels = frame.rgb().amax(0) if frame.alpha is None else torch.from_numpy(frame.alpha.copy())
+        # Segmentation tools write the code values 0 and 1.
+        is_labels = (
+            frame.planes[0].dtype.kind == "u" and frame.coding.is_rgb and frame.planes[0][:, : frame.width].max() <= 1
+        )
+        yield levels > (
+            0 if is_labels and levels.max() < _BODY_LEVEL else _FACE_LEVEL if kind == "face" else _BODY_LEVEL
+        )
+
+
+def masked_frames(reference: Footage, mask: PathLike | None) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each frame [3, H, W] with the figure's mask [H, W]: the given one, or by alpha, or by a plain background."""
+    given = None if mask is None else given_masks(mask, "body", reference)
+    for index, frame in enumerate(reference.frames()):
+        pixels = frame.rgb()
+        figure = alpha_mask(frame) if given is None else next(given, None)
+        if figure is None and given is not None:
+            raise InputError(f"{mask}: has {index} frames, fewer than {reference.name}")
+        if figure is None and (figure := backgrounds.figure_on_plain(pixels)) is None:
+            raise InputError(f"{reference.name}: frame {index} has no alpha or plain background, so it needs a mask")
+        yield pixels, figure
+    if given is not None and next(given, None) is not None:
+        raise InputError(f"{mask}: has more frames than {reference.name}")

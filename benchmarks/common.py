@@ -9,8 +9,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-DATA = Path(os.environ.get("XRQA_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """In Markdown, as the docs have it."""

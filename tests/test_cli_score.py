@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -146,3 +147,9 @@ def test_help_loads_no_torch():
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--ref" in done.stdout and "typer" in imported and "torch" not in imported
+
+
+def test_help_in_an_ascii_locale():
+    command = [sys.executable, "-m", "xrqa_torch", "score", "--help"]
+    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == 0 and b"--peak" in done.stdout

@@ -68,3 +68,9 @@ def test_a_bare_matrix_with_decimal_commas(tmp_path, delimiter):
 def test_commas_that_may_not_be_decimal_are_passed_on_unchanged(tmp_path):
     table = table_of(tmp_path, 'Study 3, March\nname,rate,layers\na,"1,500","1,2"\nb,900,3\n')
     assert [table.portable(name) for name in ("rate", "layers")] == [["1,500", "900"], ["1,2", "3"]]
+
+
+@pytest.mark.parametrize("twin", ["Zoé", "zoe\u0301", "zoé."])
+def test_two_spellings_of_one_group_are_reported(tmp_path, twin):
+    with pytest.warns(InputWarning, match="look alike"):
+        table_of(tmp_path, f"who,mos\nzoé,1\n{twin},2\n").identifiers("who")

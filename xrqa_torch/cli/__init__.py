@@ -1,5 +1,6 @@
 """The `xrqa` command. Each command imports what it needs when it runs, so that `--help` loads no torch."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -38,6 +39,9 @@ def _root(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A narrow locale must not cost a result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="xrqa")
     except (InputError, OSError) as error:

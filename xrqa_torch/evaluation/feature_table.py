@@ -126,7 +126,7 @@ def read_features(
         table, list(dict.fromkeys([*specs, *_ablations(table)])) if ablate else specs, [label, content]
     )
     values = {name: table.numbers(name) for names in sets.values() for name in names}
-    labels, contents = table.numbers(label), np.array(table.text(content))
+    labels, contents = table.numbers(label), np.array(table.identifiers(content))
     kept = np.isfinite([labels, *values.values()]).all(0) & (contents != "")
     if not kept.all():
         lines = ", ".join(str(table.lines[row]) for row in np.flatnonzero(~kept)[:5]) + ", ..." * int((~kept).sum() > 5)

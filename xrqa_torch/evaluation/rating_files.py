@@ -54,7 +54,7 @@ def _has_header(table: Table) -> bool:
 
 
 def _long(table: Table, stimulus: str, subject: str, rating: str) -> RawRatings:
-    names = table.text(stimulus), table.text(subject)
+    names = table.identifiers(stimulus), table.identifiers(subject)
     for row, pair in enumerate(zip(*names, strict=True)):
         if not all(pair):
             raise table.error(row, f"has no {subject if pair[0] else stimulus}")

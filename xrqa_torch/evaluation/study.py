@@ -229,7 +229,7 @@ def evaluate(
     verdicts = judge_all(np.ones(len(data), bool))
     if not any(verdict.agreement for verdict in verdicts.values()):
         raise InputError(f"{data.path}: column {names[0]!r}: {'; '.join(verdicts[names[0]].notes)}")
-    groups = {name: data.text(name) for name in by}
+    groups = {name: data.identifiers(name) for name in by}
     breakdown = {
         name: {group: judge_all(np.array(cells) == group) for group in dict.fromkeys(cells)}
         for name, cells in groups.items()

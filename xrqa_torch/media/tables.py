@@ -5,6 +5,7 @@ import io
 import math
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.files import PathLike, existing_file, read_text, write_text
 
 MOST_BYTES = 2**30
@@ -71,6 +72,16 @@ class Table:
     def text(self, name: str) -> list[str]:
         index = self.index(name)
         return [row[index] for row in self.rows]
+
+    def identifiers(self, name: str) -> list[str]:
+        """A column whose cells group the rows. Two spellings of a name would split its group, so they are reported."""
+        cells = self.text(name)
+        spellings: dict[str, str] = {}
+        for cell in dict.fromkeys(cells):
+            other = spellings.setdefault(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), cell)
+            if other != cell:
+                warn(f"{self.path}: {other!a} and {cell!a} in column {name!r} look alike, but are taken as different")
+        return cells
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {problem}")

@@ -16,6 +16,8 @@ from xrqa_torch.vision.masking import ContrastMasking
 from xrqa_torch.vision.numerics import mean_and_std
 
 BANDS = 3
+# Above the std of float32's rounding noise in these maps, and far below that of 8-bit pixels'.
+_ENTROPY_NOISE, _MASKING_NOISE = 5e-5, 1e-7
 MAPS = ("ss", "ed", "cm")
 CHANNELS = ("slow", "fast")
 FEATURE_NAMES = tuple(
@@ -24,12 +26,18 @@ FEATURE_NAMES = tuple(
 )
 
 
+def _without_noise(std: Tensor, noise: float) -> Tensor:
+    """Fades to 0 below `noise`. CoV is blind to scale, so a map of nothing but rounding would have a large one."""
+    above = (std / noise).clamp(max=100) ** 4
+    return std * (above / (1 + above))
+
+
 def variation(moments: Tensor) -> Tensor:
     """[..., maps, (mean, std)] to each map's coefficient of variation (CoV), [..., maps]."""
-    mean, std = moments.unbind(-1)
+    (ss, ss_std), (ed, ed_std), (cm, cm_std) = (kind.unbind(-1) for kind in moments.unbind(-2))
+    ed_std, cm_std = _without_noise(ed_std, _ENTROPY_NOISE), _without_noise(cm_std, _MASKING_NOISE)
     # The paper's first map is the similarity.
-    mean = torch.cat([1 - mean[..., :1], mean[..., 1:]], dim=-1)
-    return std / (mean.abs() + 1e-8)
+    return torch.stack([ss_std, ed_std, cm_std], dim=-1) / (torch.stack([1 - ss, ed, cm], dim=-1).abs() + 1e-8)
 
 
 class HoloQAModel(BandMetric):

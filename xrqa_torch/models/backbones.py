@@ -1,5 +1,6 @@
 """Frozen timm networks that give the maps of four intermediate layers."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,10 @@ _RESNETS = {
 }
 
 
+def _reject(record: logging.LogRecord) -> bool:
+    return False
+
+
 class _Layers(nn.Module):
     def __init__(self, weights: Weights, architecture: str) -> None:
         import timm
@@ -32,6 +37,9 @@ class _Layers(nn.Module):
         weights.load_into(whole)
         loaded: dict[str, Any] = {"features_only": True, "pretrained": True}
         loaded["pretrained_cfg_overlay"] = {"state_dict": whole.state_dict(), "custom_load": False}
+        # It would also report the layers after the last stage as unexpected.
+        log = logging.getLogger("timm.models._builder")
+        log.addFilter(_reject)
         try:
             network: Any = timm.create_model(architecture, **loaded)
             if len(network.feature_info.channels()) < LAYERS:
@@ -40,6 +48,8 @@ class _Layers(nn.Module):
             raise InputError(
                 f"the backbone {architecture} cannot give {LAYERS} intermediate layers ({error})"
             ) from None
+        finally:
+            log.removeFilter(_reject)
         self.network, config = network, whole.pretrained_cfg
         self.fixed_size = config["input_size"][1:] if config.get("fixed_input_size") else None
         self.channels_last = "NHWC" in str(getattr(self.network, "output_fmt", ""))

@@ -17,7 +17,7 @@ from xrqa_torch.vision.numerics import mean_and_std
 
 BANDS = 3
 # Above the std of float32's rounding noise in these maps, and far below that of 8-bit pixels'.
-_ENTROPY_NOISE, _MASKING_NOISE = 5e-5, 1e-7
+_ENTROPY_NOISE, _MASKING_NOISE = 1e-4, 1e-7
 MAPS = ("ss", "ed", "cm")
 CHANNELS = ("slow", "fast")
 FEATURE_NAMES = tuple(

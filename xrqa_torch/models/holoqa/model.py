@@ -17,7 +17,7 @@ from xrqa_torch.vision.numerics import mean_and_std
 
 BANDS = 3
 # Above the std of float32's rounding noise in these maps, and far below that of 8-bit pixels'.
-_ENTROPY_NOISE, _MASKING_NOISE = 1e-4, 1e-7
+_ENTROPY_NOISE, _MASKING_NOISE = 3e-4, 1e-6
 MAPS = ("ss", "ed", "cm")
 CHANNELS = ("slow", "fast")
 FEATURE_NAMES = tuple(
@@ -27,13 +27,13 @@ FEATURE_NAMES = tuple(
 
 
 def _without_noise(std: Tensor, noise: float) -> Tensor:
-    """Fades to 0 below `noise`. CoV is blind to scale, so a map of nothing but rounding would have a large one."""
-    above = (std / noise).clamp(max=100) ** 4
+    """Fades to 0 if all of a clip's are below `noise`: CoV is blind to scale, so rounding would give large ones."""
+    above = (std.amax((1, 2, 3), keepdim=True) / noise).clamp(max=100) ** 4
     return std * (above / (1 + above))
 
 
 def variation(moments: Tensor) -> Tensor:
-    """[..., maps, (mean, std)] to each map's coefficient of variation (CoV), [..., maps]."""
+    """[B, T, channels, bands, maps, (mean, std)] to each map's coefficient of variation (CoV)."""
     (ss, ss_std), (ed, ed_std), (cm, cm_std) = (kind.unbind(-1) for kind in moments.unbind(-2))
     ed_std, cm_std = _without_noise(ed_std, _ENTROPY_NOISE), _without_noise(cm_std, _MASKING_NOISE)
     # The paper's first map is the similarity.

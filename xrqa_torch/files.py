@@ -56,8 +56,15 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse an output that is a folder, or that would replace one of the inputs."""
+def check_suffix(path: PathLike, allowed: tuple[str, ...]) -> None:
+    if Path(path).suffix.lower() not in allowed:
+        raise InputError(f"{path}: the name must end in one of {', '.join(allowed)}")
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike], suffixes: tuple[str, ...] | None = None) -> None:
+    """Refuse an output that has none of the `suffixes`, is a folder, or would replace one of the inputs."""
+    if suffixes is not None:
+        check_suffix(path, suffixes)
     output = Path(path)
     if output.is_dir():
         raise InputError(f"{output}: is a folder; name a file to write")

@@ -40,11 +40,9 @@ def evaluate(
     from xrqa_torch import evaluation
     from xrqa_torch.evaluation.exports import SUFFIXES, section_title, text_table
     from xrqa_torch.evaluation.study import sections
-    from xrqa_torch.media.writing import check_suffix
 
     for path in out or ():
-        check_suffix(path, SUFFIXES)
-        check_output(path, [table])
+        check_output(path, [table], SUFFIXES)
     count = float(subjects) if subjects and subjects.replace(".", "", 1).isdecimal() else subjects
     with reported_warnings():
         study = evaluation.evaluate(

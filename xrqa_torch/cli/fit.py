@@ -39,11 +39,9 @@ def fit(
     """Fit an RBF SVR from features to ratings, and measure it on unseen content."""
     from xrqa_torch.evaluation.feature_table import read_features
     from xrqa_torch.evaluation.protocol import compare, content_splits, cross_validate, medians
-    from xrqa_torch.media.writing import check_suffix
 
     if out is not None:
-        check_suffix(out, (".safetensors",))
-        check_output(out, [table])
+        check_output(out, [table], (".safetensors",))
     elif splits == 0:
         raise InputError("with --splits 0 and no --out, there is nothing to do")
     with reported_warnings():

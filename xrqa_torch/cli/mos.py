@@ -46,11 +46,9 @@ def mos(
     from xrqa_torch.evaluation.opinion_table import opinion_table
     from xrqa_torch.evaluation.rating_files import read_ratings
     from xrqa_torch.media.tables import write_table
-    from xrqa_torch.media.writing import check_suffix
 
     if out is not None:
-        check_suffix(out, (".csv",))
-        check_output(out, [table])
+        check_output(out, [table], (".csv",))
     with reported_warnings():
         raw = read_ratings(table, stimulus, subject, ratings or (), header)
         stimuli, subjects = opinion_table(raw, screen, drop_outliers)

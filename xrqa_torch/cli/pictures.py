@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from xrqa_torch.cli.console import progress_bar, report, silenced_warnings
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import check_output
+from xrqa_torch.files import check_output, check_suffix
 
 if TYPE_CHECKING:
     from xrqa_torch.functional.files import Result
@@ -34,7 +34,6 @@ class Pictures:
             raise InputError("a fitted model scores a whole clip at once, so it has no --heatmap or --plot")
         from xrqa_torch.functional.conditions import Conditions
         from xrqa_torch.media.reading import open_clip
-        from xrqa_torch.media.writing import check_suffix
 
         self._conditions = Conditions.resolve(**options)
         with silenced_warnings(), open_clip(reference) as clip:
@@ -51,7 +50,7 @@ class Pictures:
     def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], fps: float | None) -> None:
         from xrqa_torch.functional.catalogue import find_metrics
         from xrqa_torch.functional.maps import mapping_model
-        from xrqa_torch.media.writing import check_suffix, picture_suffixes
+        from xrqa_torch.media.writing import picture_suffixes
 
         mapped = [info.name for info in find_metrics(metrics) if info.band_model]
         if not mapped:

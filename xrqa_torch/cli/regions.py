@@ -32,7 +32,7 @@ def regions(
     from xrqa_torch.functional.regions import track_file
     from xrqa_torch.media.reading import open_clip
     from xrqa_torch.media.tables import write_table
-    from xrqa_torch.media.writing import check_suffix, picture_suffixes
+    from xrqa_torch.media.writing import picture_suffixes
     from xrqa_torch.regions.box_files import COLUMNS
 
     chosen = options.build_region(roi, track, detector, detector_weights, plate, mask, boxes)
@@ -42,8 +42,7 @@ def regions(
     with reported_warnings(), open_clip(reference) as clip:
         for path, suffixes in ((out, (".csv",)), (picture, picture_suffixes(clip.fps))):
             if path is not None:
-                check_suffix(path, suffixes)
-                check_output(path, [reference, *conditions.files])
+                check_output(path, [reference, *conditions.files], suffixes)
         found = track_file(reference, region, conditions.assume, conditions.device)
         if out is not None:
             write_table(out, COLUMNS, found.boxes.tolist())

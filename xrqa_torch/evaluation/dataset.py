@@ -24,7 +24,6 @@ from xrqa_torch.functional.conditions import Conditions
 from xrqa_torch.functional.files import Progress, open_pair, score_pair
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.media.tables import Table, read_table
-from xrqa_torch.media.writing import check_suffix
 
 _MOST_JOBS = 4
 _SECONDS_BETWEEN_WRITES = 5
@@ -147,9 +146,8 @@ def _as_they_finish(scorer: _RowScorer, indices: Sequence[int], jobs: int) -> Ge
 
 
 def _check_outputs(out: Path, manifest: Table, metrics: Sequence[MetricInfo], inputs: list[Path]) -> None:
-    check_suffix(out, (".csv",))
-    for output in (out, settings_path(out)):
-        check_output(output, inputs)
+    check_output(out, inputs, (".csv",))
+    check_output(settings_path(out), inputs)
     for info in metrics:
         if any(name.lower().split(".")[0] == info.name for name in manifest.names):
             raise InputError(f"{manifest.path}: has a column of {info.name} already, which would be overwritten")

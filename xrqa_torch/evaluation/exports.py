@@ -7,7 +7,6 @@ from typing import Any
 from xrqa_torch.evaluation.study import Study, Verdict, sections
 from xrqa_torch.files import PathLike, check_output, json_text, write_text
 from xrqa_torch.media.tables import write_table
-from xrqa_torch.media.writing import check_suffix
 
 SUFFIXES = (".json", ".csv", ".tex", ".html")
 HEADINGS = {
@@ -111,8 +110,7 @@ def latex(study: Study) -> str:
 
 def save_study(study: Study, path: PathLike) -> None:
     """Write a study as .json, .csv, .tex or a self-contained .html report, by the suffix."""
-    check_suffix(path, SUFFIXES)
-    check_output(path, [study.path])
+    check_output(path, [study.path], SUFFIXES)
     suffix = Path(path).suffix.lower()
     if suffix == ".csv":
         _write_csv(Path(path), study)

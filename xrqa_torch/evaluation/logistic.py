@@ -14,6 +14,11 @@ _STARTING_STEEPNESS = (0.5, 2, 6, 20, 100)
 _CENTRES = 33
 
 
+def check_parameters(parameters: int) -> None:
+    if parameters not in (4, 5):
+        raise InputError(f"the logistic has 4 or 5 parameters, not {parameters}")
+
+
 def fit_logistic(scores: np.ndarray, labels: np.ndarray, parameters: int = 5) -> Callable[[np.ndarray], np.ndarray]:
     """The least-squares curve from scores to labels.
 
@@ -22,8 +27,7 @@ def fit_logistic(scores: np.ndarray, labels: np.ndarray, parameters: int = 5) ->
 
     Only β2 and β3 are searched, from five starts; for given values of them, the others follow in closed form.
     """
-    if parameters not in (4, 5):
-        raise InputError(f"the logistic has 4 or 5 parameters, not {parameters}")
+    check_parameters(parameters)
     mean, spread = scores.mean(), scores.std()
 
     def basis(x: np.ndarray, shape: np.ndarray) -> np.ndarray:

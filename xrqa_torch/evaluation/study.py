@@ -10,7 +10,7 @@ import numpy as np
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.evaluation import columns
 from xrqa_torch.evaluation.correlations import FEWEST_ROWS_FOR_LOGISTIC, Agreement, agreement, checked_columns
-from xrqa_torch.evaluation.logistic import fit_logistic
+from xrqa_torch.evaluation.logistic import check_parameters, fit_logistic
 from xrqa_torch.evaluation.roc import Roc, roc_analysis
 from xrqa_torch.evaluation.score_table import read_settings
 from xrqa_torch.evaluation.weighted_rank import pwrc
@@ -184,8 +184,7 @@ def evaluate(
         raw_label: The column of the means that `std` belongs to; by default the label, or mos if that is mosz.
         subjects: The number of ratings of a stimulus, or its column, for the ROC analyses; by default n or num_obs.
     """
-    if logistic not in (4, 5):
-        raise InputError(f"the logistic has 4 or 5 parameters, not {logistic}")
+    check_parameters(logistic)
     data = read_table(table)
     label = columns.label_column(data, label)
     by = [data.name(name) for name in ([by] if isinstance(by, str) else by)]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from xrqa_torch.errors import InputError
@@ -107,12 +108,16 @@ class FittedHead:
                 *(f"a gaze {'that is given' if on else 'at the centre'}" for on in (not has_gaze, has_gaze))
             )
 
+    @cached_property
+    def _digest(self) -> str:
+        numbers = json.dumps([self.features, *(x.tolist() for x in self.regressor.constants.values())])
+        return hashlib.sha256(numbers.encode()).hexdigest()[:12]
+
     def settings(self) -> dict[str, Any]:
         details = self.regressor.details
-        numbers = json.dumps([self.features, *(x.tolist() for x in self.regressor.constants.values())])
         return {
             "head": {
-                "name": f"svr-{hashlib.sha256(numbers.encode()).hexdigest()[:12]}",
+                "name": f"svr-{self._digest}",
                 "fitted_on": f"{details['rows']} rows of {details['table']}",
                 "label": details["label"],
                 "higher_is_better": self.higher_is_better,

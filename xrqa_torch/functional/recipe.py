@@ -61,10 +61,13 @@ class Recipe:
     def region_settings(self) -> dict[str, Any] | None:
         return {"kind": self.region.kind, "tracking": self.region.tracking} if self.region else None
 
+    def backbone_settings(self) -> dict[str, Any] | None:
+        return {"name": self.backbone.name, "weights": self.backbone.weights.identity()} if self.backbone else None
+
     def settings(self) -> dict[str, Any]:
         """What HoloQA adds to the viewing conditions. It raises if weights are missing."""
-        backbone = self.backbone and {"name": self.backbone.name, "weights": self.backbone.weights.identity()}
-        return {"backbone": backbone, "extended": self.extended} | (self.head.settings() if self.head else {})
+        head = self.head.settings() if self.head else {}
+        return {"backbone": self.backbone_settings(), "extended": self.extended} | head
 
     def with_source(self, **source: Any) -> "Recipe":
         """With the region's boxes taken from this `mask` or these `boxes`."""
@@ -143,5 +146,5 @@ def resolve_recipe(
     loaded = Display.load(DEFAULT_DISPLAY if display is None else display)
     recipe = Recipe(loaded, is_foveated(loaded, foveated), _settle(region, defaults), chosen, extended, head)
     if head is not None:
-        head.check(loaded, recipe.foveated, recipe.region_settings(), recipe.settings()["backbone"])
+        head.check(loaded, recipe.foveated, recipe.region_settings(), recipe.backbone_settings())
     return recipe

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 import av
@@ -12,17 +11,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from xrqa_torch.errors import InputError
-from xrqa_torch.files import PathLike, atomic_output
+from xrqa_torch.files import PathLike, atomic_output, check_suffix
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".bmp")
 VIDEO_SUFFIXES = (".mp4", ".mkv", ".mov")
 _BT709, _LIMITED_RANGE = 1, 1
-
-
-def check_suffix(path: PathLike, allowed: tuple[str, ...]) -> None:
-    if Path(path).suffix.lower() not in allowed:
-        raise InputError(f"{path}: the name must end in one of {', '.join(allowed)}")
 
 
 def _bytes(image: Tensor) -> np.ndarray:

@@ -5,7 +5,7 @@ import os
 import platform
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,3 +29,19 @@ def in_own_process(script: str, *arguments: object) -> Any:
     if done.returncode:
         sys.exit(f"{Path(script).name} {arguments} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def report(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def unseen_agreement(manifest: str, contents: Sequence[str], metric: Callable[..., Any]) -> float:
+    """The SRCC of `metric(preds, target)` with the DMOS of these contents' rows."""
+    from xrqa_torch.evaluation import agreement
+    from xrqa_torch.media.reading import read_image
+    from xrqa_torch.media.tables import read_table
+
+    table = read_table(manifest)
+    rows = [row for row, content in enumerate(table.text("content")) if content in contents]
+    pairs = ([read_image(table.paths(side)[row])[None] for side in ("test", "reference")] for row in rows)
+    return agreement([float(metric(*pair)) for pair in pairs], table.numbers("dmos")[rows]).srcc

@@ -14,6 +14,7 @@ ROWS = [
     {"functional"},
     {"metrics", "losses"},
     {"evaluation"},
+    {"training"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -6,21 +6,31 @@ from xrqa_torch.lazy import lazy_names
 
 if TYPE_CHECKING:
     from xrqa_torch.errors import InputError, InputWarning
-    from xrqa_torch.losses import PerceptualLoss
-    from xrqa_torch.metrics import FovVideoVDP, HoloQA
+    from xrqa_torch.losses import ConIQALoss, PerceptualLoss
+    from xrqa_torch.metrics import ConIQA, FovVideoVDP, HoloQA
     from xrqa_torch.regions import Region
     from xrqa_torch.vision import Display
 
 __version__ = "0.1.0"
-__all__ = ["Display", "FovVideoVDP", "HoloQA", "InputError", "InputWarning", "PerceptualLoss", "Region"]
+__all__ = [
+    "ConIQA",
+    "ConIQALoss",
+    "Display",
+    "FovVideoVDP",
+    "HoloQA",
+    "InputError",
+    "InputWarning",
+    "PerceptualLoss",
+    "Region",
+]
 
 # Names load on first use, so that `xrqa --help` does not wait for torch.
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "errors": ["InputError", "InputWarning"],
-        "losses": ["PerceptualLoss"],
-        "metrics": ["FovVideoVDP", "HoloQA"],
+        "losses": ["ConIQALoss", "PerceptualLoss"],
+        "metrics": ["ConIQA", "FovVideoVDP", "HoloQA"],
         "regions": ["Region"],
         "vision": ["Display"],
     },

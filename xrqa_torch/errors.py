@@ -17,6 +17,13 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def check_counts(least: int = 1, **counts: object) -> None:
+    """Each must be a whole number from `least` up, or None."""
+    for name, count in counts.items():
+        if count is not None and (isinstance(count, bool) or not isinstance(count, int) or count < least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}")
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one as a hint."""
     choices = list(known)

@@ -72,6 +72,11 @@ def check_output(path: PathLike, inputs: Iterable[PathLike], suffixes: tuple[str
         raise InputError(f"{output}: is one of the inputs; choose another name for the output")
 
 
+def check_new(*outputs: Path) -> None:
+    for output in filter(Path.exists, outputs):
+        raise InputError(f"{output}: exists already; choose another folder")
+
+
 @contextmanager
 def atomic_output(path: PathLike) -> Iterator[Path]:
     """A temporary path, with the same suffix, that becomes `path` only if the block succeeds."""

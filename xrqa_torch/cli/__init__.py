@@ -16,10 +16,11 @@ from xrqa_torch.cli.mos import mos
 from xrqa_torch.cli.regions import regions
 from xrqa_torch.cli.score import score
 from xrqa_torch.cli.simulate import simulate
+from xrqa_torch.cli.train import train
 from xrqa_torch.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, score, regions, evaluate, fit, mos):
+for command in (demo, score, regions, evaluate, fit, mos, train):
     app.command()(command)
 app.command("list")(list_metrics)
 app.add_typer(simulate, name="simulate")

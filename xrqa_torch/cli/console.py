@@ -46,6 +46,22 @@ def reported_warnings(seen: set[str] | None = None) -> Iterator[None]:
         report(f"warning: and {len(new) - _MOST_WARNINGS} more")
 
 
+@contextmanager
+def live_warnings() -> Iterator[None]:
+    """Print the block's warnings as they come, once each: a long run must not keep them until its end."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in seen and len(seen) < _MOST_WARNINGS:
+            seen.add(str(message))
+            report(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        yield
+
+
 def silenced_warnings() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore")
 

@@ -22,14 +22,13 @@ def demo(
     as_json: options.AsJson = False,
 ) -> None:
     """Draw a short clip, encode it with x264, and score the encodes."""
-    from xrqa_torch.errors import InputError
+    from xrqa_torch.files import check_new
     from xrqa_torch.media.writing import write_video
     from xrqa_torch.simulation.puppet import puppet_frames
 
     with tempfile.TemporaryDirectory() as scratch:
         reference, *tests = (Path(out or scratch, f"{name}.mp4") for name in ("reference", *(f"crf{n}" for n in _CRFS)))
-        for path in filter(Path.exists, (reference, *tests)):
-            raise InputError(f"{path}: exists already; choose another folder")
+        check_new(reference, *tests)
         report("Encoding a drawn clip. The very first score also compiles the kernels, which are then cached.")
         frames = list(puppet_frames(fps=_FPS))
         for path, crf in zip((reference, *tests), (0, *_CRFS), strict=True):

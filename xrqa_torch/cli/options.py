@@ -51,6 +51,7 @@ Boxes = Annotated[Path | None, Option(metavar="FILE|FOLDER", help="Take them fro
 AssumeMatrix = Annotated[str | None, Option(metavar="NAME", help="For untagged video: bt601, bt709 or bt2020.")]
 AssumeRange = Annotated[str | None, Option(metavar="NAME", help="For untagged video: limited or full.")]
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
+Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="For what is drawn at random.")]
 Label = Annotated[str | None, Option(metavar="COLUMN", help="The ratings. By default the only one of mos, dmos, mosz.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON in place of the table.")]
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import check_new
 from xrqa_torch.functional.files import Progress
 from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.media.reading import open_clip
@@ -96,9 +97,7 @@ def make_avatar_set(
     if len({clip.stem for clip in clips}) < len(clips):
         raise InputError("two clips share a name, so their folders would too")
     manifest = out / "manifest.csv"
-    for path in (manifest, *(file for clip in clips for file in (out / clip.stem).glob("*.mkv"))):
-        if path.exists():
-            raise InputError(f"{path}: exists already; choose another folder")
+    check_new(manifest, *(file for clip in clips for file in (out / clip.stem).glob("*.mkv")))
     rows: list[tuple[object, ...]] = []
     for index, clip in enumerate(clips):
         _distort(clip, masks[index] if masks else None, out / clip.stem, steps, progress)

@@ -37,14 +37,14 @@ def first_present(table: Table, names: Sequence[str]) -> str | None:
     return next((table.name(name) for name in names if name in table), None)
 
 
-def label_column(table: Table, label: str | None) -> str:
+def label_column(table: Table, label: str | None, option: str = "--label") -> str:
     """The one that is named, or the only one that has a usual name."""
     if label is not None:
         return table.name(label)
     present = [table.name(name) for name in LABELS if name in table]
     if len(present) != 1:
         found = f"has {' and '.join(present)}" if present else "has no mos or dmos column"
-        raise InputError(f"{table.path}: {found}; say which column holds the ratings with --label")
+        raise InputError(f"{table.path}: {found}; say which column holds the ratings with {option}")
     return present[0]
 
 

@@ -2,6 +2,7 @@
 
 from xrqa_torch.functional.baseline import baseline
 from xrqa_torch.functional.catalogue import list_metrics
+from xrqa_torch.functional.coniqa import coniqa
 from xrqa_torch.functional.files import score_files
 from xrqa_torch.functional.fovvideovdp import fovvideovdp
 from xrqa_torch.functional.holoqa import holoqa, holoqa_features
@@ -11,6 +12,7 @@ from xrqa_torch.functional.regions import find_boxes
 
 __all__ = [
     "baseline",
+    "coniqa",
     "find_boxes",
     "fovvideovdp",
     "holoqa",

@@ -11,6 +11,7 @@ from xrqa_torch.files import PathLike
 from xrqa_torch.models.holoqa import FEATURE_NAMES
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES
 from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES
+from xrqa_torch.models.rating_scale import label_direction
 from xrqa_torch.models.regressor import Regressor
 from xrqa_torch.vision.display import Display
 
@@ -79,8 +80,7 @@ class FittedHead:
     @property
     def higher_is_better(self) -> bool | None:
         """None if the label's name does not tell."""
-        label = self.regressor.details["label"].lower()
-        return "dmos" not in label if "mos" in label or label == "p910" else None
+        return label_direction(self.regressor.details["label"])
 
     def _refuse(self, fitted_for: str, given: str) -> InputError:
         return InputError(f"{self.name}: was fitted for {fitted_for}, not for {given}")

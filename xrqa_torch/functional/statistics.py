@@ -55,16 +55,14 @@ class Clips(NamedTuple):
         """`size` frames at a time; by default as many as suit the modules."""
         batch, _, frames, height, width = self.preds.shape
         if size is None:
-            size = (
-                frames
-                if torch.compiler.is_compiling()
-                else _frames_per_chunk(batch * height * width, self.preds.device)
-            )
+            size = frames_per_chunk(frames, batch * height * width, self.preds.device)
         for start in range(0, frames, size):
             yield self.part(start, start + size)
 
 
-def _frames_per_chunk(pixels_per_frame: int, device: torch.device) -> int:
+def frames_per_chunk(frames: int, pixels_per_frame: int, device: torch.device) -> int:
+    if torch.compiler.is_compiling():
+        return frames
     return max(1, _CHUNK_PIXELS.get(device.type, _ACCELERATOR_CHUNK_PIXELS) // pixels_per_frame)
 
 

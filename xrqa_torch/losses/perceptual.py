@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.errors import InputError
 from xrqa_torch.functional.inputs import (
     Gaze,
     check_fps,
@@ -17,12 +17,11 @@ from xrqa_torch.functional.inputs import (
     gaze_track,
     warn_of_odd_gaze,
 )
+from xrqa_torch.losses.reduction import REDUCTIONS, Reduction, check_reduction
 from xrqa_torch.models.perceptual_error import MIN_SIDE, PerceptualError
 from xrqa_torch.tensor_checks import PREDS_RANGE, TARGET_RANGE, check_layout, check_min_side, check_values
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
-
-_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "sum": torch.sum, "none": torch.clone}
 
 
 class _TargetSide(NamedTuple):
@@ -61,15 +60,14 @@ class PerceptualLoss(nn.Module):
         *,
         fps: float = 30,
         linear: bool = False,
-        reduction: Literal["mean", "sum", "none"] = "mean",
+        reduction: Reduction = "mean",
         validate_args: bool = True,
     ) -> None:
         super().__init__()
         self.display, self.foveated, self.gaze = Display.load(display), foveated, gaze
         check_gaze_matters(gaze, self.display, foveated)
         check_fps(fps)
-        if reduction not in _REDUCTIONS:
-            raise unknown_name("reduction", reduction, _REDUCTIONS)
+        check_reduction(reduction)
         if linear and self.display.transfer == "linear":
             raise InputError(
                 f"linear=True puts white at 1, but the display {self.display.name} takes cd/m²; leave it out"
@@ -129,7 +127,7 @@ class PerceptualLoss(nn.Module):
         error = side.model.encode(clip) - side.encoded
         if weights is not None:
             error = error * self._checked_weights(weights, preds).to(error.dtype).sqrt()
-        return _REDUCTIONS[self.reduction](side.model(error, side.band_weights))
+        return REDUCTIONS[self.reduction](side.model(error, side.band_weights))
 
     def _checked_weights(self, weights: Tensor, preds: Tensor) -> Tensor:
         """Weights that broadcast to [B, C, T, H, W]."""

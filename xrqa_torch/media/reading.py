@@ -4,6 +4,7 @@ import math
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
+from pathlib import Path
 
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from xrqa_torch.media.clip import Assumptions, Clip
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.media.image import open_image
 from xrqa_torch.media.video import open_video
+from xrqa_torch.media.writing import IMAGE_SUFFIXES
 
 # Tight enough to tell 29.97 from 30.
 _RATE_TOLERANCE = 2e-4
@@ -30,12 +32,31 @@ def read_clip(path: PathLike) -> Tensor:
         return stack_frames(list(clip.frames))[0]
 
 
-def read_image(path: PathLike) -> Tensor:
-    """A still image as [3, H, W] float32 in 0..1."""
+def read_still(path: PathLike) -> Frame:
     with open_clip(path) as clip:
         if clip.fps is not None:
             raise InputError(f"{path}: is a video, and an image is needed")
-        return next(clip.frames).rgb()
+        return next(clip.frames)
+
+
+def read_image(path: PathLike) -> Tensor:
+    """A still image as [3, H, W] float32 in 0..1."""
+    return read_still(path).rgb()
+
+
+def images_in(folder: PathLike) -> list[Path]:
+    """The image files in a folder and below it, in order. Hidden files are left out."""
+    root = Path(folder)
+    if not root.is_dir():
+        raise InputError(f"{root}: {'is a file, and a folder is needed' if root.exists() else 'no such folder'}")
+    found = [
+        path
+        for path in sorted(root.rglob("*"))
+        if path.suffix.lower() in IMAGE_SUFFIXES and not any(part[0] == "." for part in path.relative_to(root).parts)
+    ]
+    if not found:
+        raise InputError(f"{root}: holds no images ({', '.join(IMAGE_SUFFIXES)})")
+    return found
 
 
 def _mismatch(test: Clip, reference: Clip, what: str, ours: object, theirs: object) -> InputError:

@@ -53,10 +53,7 @@ class HoloQA(_DisplayMetric):
         )
         self._recipe, self._foveated = recipe, foveated
         if recipe.head is not None:
-            # torchmetrics forbids assigning these, since they are usually the class's.
-            vars(self).update(
-                higher_is_better=recipe.head.higher_is_better, plot_lower_bound=None, plot_upper_bound=None
-            )
+            self.follow_ratings(recipe.head.higher_is_better)
 
     def update(self, preds: Tensor, target: Tensor, gaze: Gaze = None, boxes: Tensor | None = None) -> None:
         """Add images [B, C, H, W] or whole clips [B, C, T, H, W].

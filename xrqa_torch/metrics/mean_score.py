@@ -27,6 +27,10 @@ class MeanScore(Metric):
         self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")
 
+    def follow_ratings(self, higher_is_better: bool | None) -> None:
+        """Take on a model's own scale. torchmetrics forbids assigning these, since they are usually the class's."""
+        vars(self).update(higher_is_better=higher_is_better, plot_lower_bound=None, plot_upper_bound=None)
+
     def add_scores(self, scores: Tensor) -> None:
         self.total = self.total + scores.sum(dtype=torch.float64)
         self.count = self.count + len(scores)

@@ -1,6 +1,7 @@
 """Frozen timm networks that give the maps of four intermediate layers."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
 from xrqa_torch.models.weights import Weights, frozen_network
 
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 LAYERS = 4
 MIN_SIDE = 32
 MOCO_V3 = "moco_v3"
@@ -27,14 +29,34 @@ def _reject(record: logging.LogRecord) -> bool:
     return False
 
 
-class _Layers(nn.Module):
+def pooled_network(weights: Weights, architecture: str, **options: Any) -> Any:
+    """A timm network without its classifier, with every tensor from `weights`."""
+    import timm
+
+    network = timm.create_model(architecture, num_classes=0, **options)
+    weights.load_into(network)
+    return network
+
+
+class Normalise(nn.Module):
+    """Images [..., 3, H, W] in 0..1 to what a network was trained on."""
+
+    def __init__(self, mean: Sequence[float] = IMAGENET_MEAN, std: Sequence[float] = IMAGENET_STD) -> None:
+        super().__init__()
+        self.mean = nn.Buffer(torch.tensor(mean)[:, None, None], persistent=False)
+        self.std = nn.Buffer(torch.tensor(std)[:, None, None], persistent=False)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return (images - self.mean) / self.std
+
+
+class TimmLayers(nn.Module):
     def __init__(self, weights: Weights, architecture: str) -> None:
         import timm
 
         super().__init__()
         # timm loads a feature extractor leniently, so the whole network checks the file first.
-        whole: Any = timm.create_model(architecture, num_classes=0)
-        weights.load_into(whole)
+        whole = pooled_network(weights, architecture)
         loaded: dict[str, Any] = {"features_only": True, "pretrained": True}
         loaded["pretrained_cfg_overlay"] = {"state_dict": whole.state_dict(), "custom_load": False}
         # It would also report the layers after the last stage as unexpected.
@@ -53,13 +75,13 @@ class _Layers(nn.Module):
         self.network, config = network, whole.pretrained_cfg
         self.fixed_size = config["input_size"][1:] if config.get("fixed_input_size") else None
         self.channels_last = "NHWC" in str(getattr(self.network, "output_fmt", ""))
-        self.mean = nn.Buffer(torch.tensor(config["mean"])[:, None, None])
-        self.std = nn.Buffer(torch.tensor(config["std"])[:, None, None])
+        self.normalise = Normalise(config["mean"], config["std"])
+        self.channels = network.feature_info.channels()[-LAYERS:]
 
     def forward(self, images: Tensor) -> list[Tensor]:
         if self.fixed_size:
             images = F.interpolate(images, self.fixed_size, mode="bilinear", antialias=True)
-        maps = self.network((images - self.mean) / self.std)[-LAYERS:]
+        maps = self.network(self.normalise(images))[-LAYERS:]
         return [x.movedim(-1, 1) for x in maps] if self.channels_last else maps
 
 
@@ -69,6 +91,11 @@ class Backbone:
 
     name: str
     given: PathLike | None = None
+
+    @property
+    def architecture(self) -> str:
+        """timm's name for it."""
+        return "resnet50" if self.name in _RESNETS else self.name
 
     @property
     def weights(self) -> Weights:
@@ -90,8 +117,6 @@ class Backbone:
 
     def __call__(self, images: Tensor) -> list[Tensor]:
         """[N, 1 or 3, H, W] in 0..1 to the last four stages' maps [N, C, h, w], in float32, differentiably."""
-        network = frozen_network(
-            _Layers, self.weights, images.device, "resnet50" if self.name in _RESNETS else self.name
-        )
+        network = frozen_network(TimmLayers, self.weights, images.device, self.architecture)
         with torch.autocast(images.device.type, enabled=False):
             return network(images.float().expand(-1, 3, -1, -1))

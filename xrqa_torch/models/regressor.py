@@ -1,6 +1,5 @@
 """A fitted support vector regressor (SVR) as a differentiable module, and its file."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import PathLike, atomic_output, existing_file
+from xrqa_torch.files import PathLike
+from xrqa_torch.models.stored import damaged, read_stored, write_stored
 
 FORMAT, FORMAT_VERSION = "xrqa-svr", 1
 _TENSORS = ("mean", "scale", "support", "coefficients", "intercept")
@@ -53,31 +53,13 @@ class Regressor(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """As safetensors, with the rest as JSON in its metadata."""
-        from safetensors.torch import save
-
-        record = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "features": self.features,
-            "details": self.details,
-        }
-        with atomic_output(path) as partial:
-            partial.write_bytes(
-                save({name: x.cpu() for name, x in self.constants.items()}, {"xrqa": json.dumps(record)})
-            )
+        record = {"features": self.features, "details": self.details}
+        write_stored(path, FORMAT, FORMAT_VERSION, record, self.constants)
 
     @classmethod
     def load(cls, path: PathLike) -> "Regressor":
-        from safetensors import SafetensorError, safe_open
-
-        source = existing_file(path)
+        record, tensors = read_stored(path, FORMAT, FORMAT_VERSION, "xrqa fit")
         try:
-            with safe_open(source, "pt") as file:
-                record = json.loads(file.metadata()["xrqa"])
-                if record["format"] == FORMAT and record["format_version"] == FORMAT_VERSION:
-                    tensors = {name: file.get_tensor(name).clone() for name in _TENSORS}
-                    return cls(tensors, record["features"], record["details"])
-        except (SafetensorError, ValueError, KeyError, TypeError):
-            raise InputError(f"{path}: damaged, or not a model that xrqa fit saved") from None
-        found = f"{record['format']} version {record['format_version']}"
-        raise InputError(f"{path}: is {found}, and this release reads {FORMAT} version {FORMAT_VERSION}")
+            return cls(tensors, record["features"], record["details"])
+        except (ValueError, KeyError, TypeError):
+            raise damaged(path, "xrqa fit") from None

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from threading import RLock
 
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike, content_hash, existing_file
+from xrqa_torch.models.frozen import Frozen
 
 RANDOM = "random"
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".pth.tar")
@@ -100,6 +101,10 @@ class Weights:
         file = self.find()
         return RANDOM if file is None else content_hash(file)
 
+    def warn_if_random(self) -> None:
+        if self.given == RANDOM:
+            warn(f"{self.name} has random weights, as asked, so its output means nothing")
+
     def load_into(self, module: nn.Module, prefix: str = "") -> None:
         """Fill every tensor of `module` from the keys that start with `prefix`, so that none stays random."""
         if (file := self.find()) is None:
@@ -128,10 +133,7 @@ def torchvision_weights(name: str, version: str = "IMAGENET1K_V1", given: PathLi
 def _built(
     build: Callable[..., nn.Module], weights: Weights, identity: str, device: torch.device, *options: Hashable
 ) -> nn.Module:
-    # Building draws random numbers, which must not move the caller's generator, nor differ between runs.
-    with torch.inference_mode(False), torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        torch.default_generator.manual_seed(0)
-        return build(weights, *options).eval().requires_grad_(False).to(device)
+    return Frozen(partial(build, weights, *options)).module.to(device)
 
 
 def frozen_network(
@@ -141,7 +143,6 @@ def frozen_network(
 
     It belongs to no other module, so it stays out of every `state_dict` and ignores `.train()`.
     """
-    if weights.given == RANDOM:
-        warn(f"{weights.name} has random weights, as asked, so its output means nothing")
+    weights.warn_if_random()
     with _building:
         return _built(build, weights, weights.identity(), device, *options)

@@ -8,17 +8,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.simulation.optics import AngularSpectrum, FourierPropagation, quantise_phase
+from xrqa_torch.simulation.optics import FourierPropagation, Propagation, quantise_phase
 from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_values
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 from xrqa_torch.vision.photometry import linear_to_srgb, srgb_to_linear
 
-Propagation = AngularSpectrum | FourierPropagation
 Loss = Callable[[Tensor, Tensor], Tensor]
 Progress = Callable[[int, int], None]
 
 
-def _image(target: Tensor) -> Tensor:
+def checked_target(target: Tensor) -> Tensor:
     check_layout("target", target)
     if target.ndim != 4:
         raise InputError(f"the target must be [B, C, H, W], not {list(target.shape)}")
@@ -40,7 +39,8 @@ def _field(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def _finish(phase: Tensor, bits: int | None) -> Tensor:
+def finished_phase(phase: Tensor, bits: int | None) -> Tensor:
+    """From 0 to 2π, on the levels of a modulator of `bits`."""
     phase = phase.detach()
     if bits is None:
         return phase % (2 * math.pi)
@@ -52,7 +52,7 @@ def reconstruct(phase: Tensor, propagation: Propagation, target: Tensor) -> Tens
     """The image that a phase pattern shows, with each laser set to give the target's mean light. It may exceed 1."""
     field = propagation(_field(phase))
     intensity = field.real.square() + field.imag.square()
-    power = srgb_to_linear(_image(target)).mean((-2, -1), keepdim=True)
+    power = srgb_to_linear(checked_target(target)).mean((-2, -1), keepdim=True)
     return linear_to_srgb(intensity * (power / intensity.mean((-2, -1), keepdim=True).clamp(min=1e-12)))
 
 
@@ -67,14 +67,14 @@ def gerchberg_saxton(
     progress: Progress | None = None,
 ) -> Tensor:
     """The phase, 0 to 2π, from going back and forth between the planes and imposing each one's amplitude."""
-    target = _image(target)
+    target = checked_target(target)
     amplitude = srgb_to_linear(target).clamp(min=0).sqrt()
     phase = _start(target, propagation, steps, seed)
     for step in range(steps):
         phase = propagation(amplitude * _field(propagation(_field(phase)).angle()), backwards=True).angle()
         if progress:
             progress(step + 1, steps)
-    return _finish(phase, bits)
+    return finished_phase(phase, bits)
 
 
 @torch.inference_mode(False)
@@ -96,7 +96,7 @@ def optimise_hologram(
     """
     if not 0 < step_size < math.inf:
         raise InputError(f"the step size must be positive, not {step_size}")
-    target = _image(target).clone()  # It may have been made in inference mode.
+    target = checked_target(target).clone()  # It may have been made in inference mode.
     phase = _start(target, propagation, steps, seed).requires_grad_()
     # The gradients of a mean over many pixels are far below Adam's usual epsilon.
     optimiser = torch.optim.Adam([phase], lr=step_size, eps=1e-20)
@@ -108,4 +108,4 @@ def optimise_hologram(
         schedule.step()
         if progress:
             progress(step + 1, steps)
-    return _finish(phase, bits)
+    return finished_phase(phase, bits)

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, unknown_name
+
+RGB_WAVELENGTHS = (638e-9, 520e-9, 450e-9)
 
 
 def quantise_phase(phase: Tensor, bits: int) -> Tensor:
@@ -90,3 +93,13 @@ class AngularSpectrum(nn.Module):
         transfer = self._transfer(field.shape[-2], field.shape[-1], field)
         spectrum = torch.fft.fft2(field) * (transfer.conj() if backwards else transfer)
         return torch.fft.ifft2(spectrum)[..., :height, :width]
+
+
+Propagation = AngularSpectrum | FourierPropagation
+
+
+def make_propagation(kind: str = "asm", **settings: Any) -> Propagation:
+    """From plain values. `settings` are those of `AngularSpectrum`, and a lens has no use for them."""
+    if kind not in ("asm", "fourier"):
+        raise unknown_name("propagation", kind, ("asm", "fourier"))
+    return AngularSpectrum(**settings) if kind == "asm" else FourierPropagation()

@@ -1,0 +1,5 @@
+defaults:
+  - folder
+
+_target_: xrqa_torch.training.PhotoData
+crop: 256

@@ -1,0 +1,8 @@
+_target_: xrqa_torch.training.MoCoTask
+backbone: moco_v3  # or a timm model
+weights: null  # a file to start from; by default the backbone's published weights
+momentum: 0.99
+heads:
+  hidden: 4096
+  outputs: 256
+  temperature: 1.0

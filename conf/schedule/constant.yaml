@@ -1,0 +1,1 @@
+_target_: xrqa_torch.training.constant

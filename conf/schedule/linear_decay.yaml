@@ -1,0 +1,2 @@
+_target_: xrqa_torch.training.linear_decay
+last: 50  # epochs

@@ -1,0 +1,3 @@
+_target_: xrqa_torch.training.step_decay
+every: 10  # epochs
+factor: 0.9

@@ -1,0 +1,183 @@
+"""`xrqa simulate hologram` and `xrqa simulate hologram-pairs`"""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Argument, Option
+
+from xrqa_torch.cli import options
+from xrqa_torch.cli.console import print_table, progress_bar, report, reported_warnings
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import check_output
+
+if TYPE_CHECKING:
+    from xrqa_torch.simulation import DeepCGH
+    from xrqa_torch.simulation.optics import Propagation
+
+_PITCH, _DISTANCE = 8.0, 20.0
+
+Bits = Annotated[int, Option(min=1, max=8, help="The modulator's phase depth.")]
+Grey = Annotated[bool, Option("--grey", help="One green laser showing the luminance, as for a grey image.")]
+Kind = Annotated[Literal["asm", "fourier"], Option(help="Angular spectrum, or a lens.")]
+Wavelength = Annotated[
+    list[float] | None, Option(min=100, help="Nanometres, once for each channel. By default 638, 520 and 450.")
+]
+Pitch = Annotated[float, Option(min=0.01, help="The modulator's pixel pitch, in micrometres (asm).")]
+Distance = Annotated[float, Option(help="From the modulator to the image, in millimetres (asm).")]
+Pupil = Annotated[float | None, Option(help="An aperture's radius, as a share of the Nyquist frequency.")]
+Padded = Annotated[bool, Option("--padded", help="Lose the light that leaves the frame, not wrap it round.")]
+Generator = Annotated[Path | None, Option(metavar="FILE", help="A DeepCGH from xrqa train. It brings its own optics.")]
+
+
+def _optics(
+    generator: "DeepCGH | None",
+    grey: bool,
+    kind: str,
+    nanometres: list[float] | None,
+    pitch: float,
+    distance: float,
+    pupil: float | None,
+    padded: bool,
+) -> "Propagation":
+    from xrqa_torch.simulation.optics import RGB_WAVELENGTHS, make_propagation
+
+    detailed = bool(nanometres) or pupil is not None or padded
+    if generator is not None:
+        if detailed or (kind, pitch, distance) != ("asm", _PITCH, _DISTANCE):
+            raise InputError("a DeepCGH works only with the optics that it was trained for, so leave those options out")
+        return generator.propagation
+    if kind != "asm" and detailed:
+        raise InputError("--wavelength, --pupil and --padded apply to --propagation asm only")
+    metres = [nm * 1e-9 for nm in nanometres] if nanometres else RGB_WAVELENGTHS[1] if grey else RGB_WAVELENGTHS
+    return make_propagation(
+        kind, wavelength=metres, pitch=pitch * 1e-6, distance=distance * 1e-3, pupil=pupil, padded=padded
+    )
+
+
+def hologram(
+    image: Annotated[Path, Argument(help="What the hologram is to show.")],
+    out: Annotated[Path, Option(metavar="FOLDER", help="Gets NAME_phase.png and NAME_reconstruction.png.")] = Path(),
+    method: Annotated[Literal["gradient", "gs"], Option(help="Gradient descent, or Gerchberg–Saxton.")] = "gradient",
+    deepcgh: Generator = None,
+    loss: Annotated[Literal["perceptual", "mse"], Option(help="What gradient descent minimises.")] = "perceptual",
+    coniqa: Annotated[Path | None, Option(metavar="FILE", help="Add this trained ConIQA to that loss.")] = None,
+    coniqa_weight: Annotated[float, Option(min=0, help="What its loss, from 0 to 1, is multiplied by.")] = 0.01,
+    steps: Annotated[int, Option(help="Iterations.")] = 250,
+    step_size: Annotated[float, Option(help="Adam's first step, in radians.")] = 0.2,
+    bits: Bits = 8,
+    grey: Grey = False,
+    propagation: Kind = "asm",
+    wavelength: Wavelength = None,
+    pitch: Pitch = _PITCH,
+    distance: Distance = _DISTANCE,
+    pupil: Pupil = None,
+    padded: Padded = False,
+    display: options.DisplayName = "standard_fhd",
+    seed: options.Seed = 0,
+    device: options.Device = "cpu",
+) -> None:
+    """Compute a phase-only hologram of an image, and what it would show."""
+    import torch
+
+    from xrqa_torch import ConIQALoss, PerceptualLoss, functional, simulation
+    from xrqa_torch.functional.conditions import find_device
+    from xrqa_torch.media.reading import read_image
+    from xrqa_torch.media.writing import write_image
+    from xrqa_torch.simulation.holograms import finished_phase
+    from xrqa_torch.vision import Display
+    from xrqa_torch.vision.photometry import srgb_to_grey
+
+    if [deepcgh is not None, coniqa is not None, method == "gs"].count(True) > 1:
+        raise InputError("--deepcgh, --coniqa and --method gs are three ways to the hologram; choose one")
+    phase_path, shown_path = (out / f"{image.stem}_{name}.png" for name in ("phase", "reconstruction"))
+    for path in (phase_path, shown_path):
+        check_output(path, [image])
+    viewed_on = Display.load(display or "standard_fhd")
+    if viewed_on.transfer != "srgb":
+        raise InputError(
+            f"holograms are simulated in sRGB, and the display {viewed_on.name} takes {viewed_on.transfer}"
+        )
+    with reported_warnings():
+        target = read_image(image)[None].to(find_device(device))
+        try:
+            functional.holoqa(target, target, display=viewed_on)
+        except InputError as error:
+            raise InputError(f"{image}: {error}") from None
+    generator = None if deepcgh is None else simulation.DeepCGH.load(deepcgh).to(target.device).requires_grad_(False)
+    if grey := grey or (generator.channels == 1 if generator else bool((target == target[:, :1]).all())):
+        target = srgb_to_grey(target)
+    optics = _optics(generator, grey, propagation, wavelength, pitch, distance, pupil, padded)
+    terms: list[tuple[float, torch.nn.Module]] = [
+        (1, PerceptualLoss(viewed_on) if loss == "perceptual" else torch.nn.MSELoss())
+    ]
+    terms += [(coniqa_weight, ConIQALoss(coniqa))] if coniqa else []
+
+    def criterion(shown: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
+        return torch.stack([weight * term(shown, wanted) for weight, term in terms]).sum()
+
+    with progress_bar(image.name) as progress:
+        if generator is not None:
+            phase = finished_phase(generator(target), bits)
+        elif method == "gs":
+            phase = simulation.gerchberg_saxton(target, optics, steps, bits=bits, seed=seed, progress=progress)
+        else:
+            phase = simulation.optimise_hologram(
+                target, optics, criterion, steps, step_size=step_size, bits=bits, seed=seed, progress=progress
+            )
+    shown = simulation.reconstruct(phase, optics, target).clamp(0, 1)
+    write_image(phase_path, (phase[0] * (256 / (2 * math.pi))).round().to(torch.uint8))
+    write_image(shown_path, shown[0])
+    scores = {
+        "psnr": f"{float(-10 * (shown - target).square().mean().log10()):.2f}",
+        "holoqa": f"{float(functional.holoqa(shown, target, display=viewed_on)):.1f}",
+    }
+    scores |= {"coniqa": f"{float(functional.coniqa(shown, target, coniqa)):#.4g}"} if coniqa else {}
+    print_table(("phase", "reconstruction", *scores), [(phase_path, shown_path, *scores.values())], text_columns=2)
+
+
+def hologram_pairs(
+    photos: Annotated[Path, Argument(metavar="FOLDER", help="Photographs, in it and below it.")],
+    out: Annotated[Path, Option(metavar="FOLDER", help="Gets manifest.csv, reference/ and test/.")],
+    count: Annotated[int | None, Option(min=1, help="Pairs. By default one for each photograph.")] = None,
+    size: Annotated[int, Option(min=32, max=4096, help="Their side, in pixels.")] = 256,
+    method: Annotated[
+        list[str] | None, Option(metavar="NAME", help="To draw from: gs, gradient and, with --deepcgh, deepcgh.")
+    ] = None,
+    deepcgh: Generator = None,
+    bits: Bits = 8,
+    grey: Grey = False,
+    propagation: Kind = "asm",
+    wavelength: Wavelength = None,
+    pitch: Pitch = _PITCH,
+    distance: Distance = _DISTANCE,
+    pupil: Pupil = None,
+    padded: Padded = False,
+    seed: options.Seed = 0,
+    device: options.Device = "cpu",
+) -> None:
+    """Make unrated pairs of targets and holograms, each by a random method with 10 to 100 iterations."""
+    from xrqa_torch.evaluation.hologram_set import make_hologram_set
+    from xrqa_torch.functional.conditions import find_device
+    from xrqa_torch.simulation import DeepCGH
+
+    place = find_device(device)
+    generator = None if deepcgh is None else DeepCGH.load(deepcgh).to(place)
+    grey = grey or (generator is not None and generator.channels == 1)
+    optics = _optics(generator, grey, propagation, wavelength, pitch, distance, pupil, padded)
+    with reported_warnings(), progress_bar("pairs", log_every=60) as progress:
+        manifest, pairs = make_hologram_set(
+            photos,
+            out,
+            count,
+            size,
+            method or (),
+            optics,
+            generator,
+            grey=grey,
+            bits=bits,
+            seed=seed,
+            device=place,
+            progress=progress,
+        )
+    report(f"wrote {manifest}, with {pairs} pairs")

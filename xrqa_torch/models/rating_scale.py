@@ -1,0 +1,34 @@
+"""The scale that a model's ratings were on."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor
+
+Values = TypeVar("Values", float, np.ndarray, Tensor)
+
+
+def label_direction(label: str) -> bool | None:
+    """Whether higher is better in a column of this name; None if the name does not tell."""
+    label = label.lower()
+    return "dmos" not in label if "mos" in label or label == "p910" else None
+
+
+@dataclass(frozen=True)
+class RatingScale:
+    """Between ratings and merit, which is 0 at the `worst` rating and 1 at the `best`. Neither is a bound."""
+
+    label: str
+    worst: float
+    best: float
+
+    @property
+    def higher_is_better(self) -> bool:
+        return self.best > self.worst
+
+    def merit(self, ratings: Values) -> Values:
+        return (ratings - self.worst) / (self.best - self.worst)
+
+    def rating(self, merit: Values) -> Values:
+        return self.worst + merit * (self.best - self.worst)

@@ -1,0 +1,109 @@
+"""The file that `xrqa train` ends in: a network's tensors, and the settings that rebuild it."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike, content_hash
+from xrqa_torch.models.frozen import Frozen, Network
+from xrqa_torch.models.rating_scale import RatingScale
+from xrqa_torch.models.stored import damaged, read_stored, stored_record, write_stored
+
+FORMAT, FORMAT_VERSION = "xrqa-model", 1
+_MAKER = "xrqa train"
+
+
+def trained_system(path: PathLike) -> str | None:
+    """What the file is a model of, such as "coniqa"; None if `xrqa train` did not write it."""
+    record = stored_record(path)
+    return record.get("system") if record.get("format") == FORMAT else None
+
+
+def save_trained(
+    path: PathLike,
+    system: str,
+    settings: dict[str, Any],
+    tensors: dict[str, Tensor],
+    scale: RatingScale | None = None,
+    details: dict[str, Any] | None = None,
+) -> None:
+    record = {"system": system, "settings": settings, "scale": scale and asdict(scale), "details": details or {}}
+    write_stored(path, FORMAT, FORMAT_VERSION, record, tensors)
+
+
+@dataclass(frozen=True)
+class Trained:
+    """An opened model file. `settings` are its network's arguments, and `details` tell how it was trained."""
+
+    name: str
+    digest: str
+    system: str
+    settings: dict[str, Any]
+    tensors: dict[str, Tensor]
+    scale: RatingScale | None
+    details: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: PathLike | None, *systems: str) -> "Trained":
+        """Refuse a model of anything but `systems`. Without a `path`, say how to get one."""
+        if path is None:
+            raise InputError(
+                f"{systems[0]} needs trained weights, and none come with the toolkit: make them with "
+                f"`xrqa train experiment={systems[0]} data.manifest=FILE`, and give the result as the model"
+            )
+        record, tensors = read_stored(path, FORMAT, FORMAT_VERSION, _MAKER)
+        try:
+            system, settings, details = record["system"], dict(record["settings"]), dict(record["details"])
+            scale = record["scale"] and RatingScale(**record["scale"])
+        except (KeyError, TypeError, ValueError):
+            raise damaged(path, _MAKER) from None
+        if system not in systems:
+            raise InputError(f"{path}: is a model of {system}, not of {systems[0]}")
+        if not all(x.isfinite().all() for x in tensors.values()):
+            raise InputError(f"{path}: damaged: it holds numbers that are not finite")
+        return cls(str(path), content_hash(path), system, settings, tensors, scale, details)
+
+    def build(self, kind: Callable[..., Network]) -> Network:
+        """`kind(**settings)` with every one of its tensors from the file."""
+        try:
+            network = kind(**self.settings)
+            network.load_state_dict(self.tensors)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{self.name}: damaged: its tensors and settings do not fit {self.system}") from None
+        return network
+
+    def source(self, rated: bool = True) -> dict[str, Any]:
+        """For a result's settings. `rated` says whether the score is on the ratings' scale."""
+        head = {"name": f"{self.system}-{self.digest[:12]}", "fitted_on": self.details.get("data", "unnamed data")}
+        if self.scale is None or not rated:
+            return {"head": head | {"note": "the score is a distance"}}
+        scale = {"label": self.scale.label, "higher_is_better": self.scale.higher_is_better}
+        return {"head": head | scale | {"note": "the score is on those ratings' scale"}}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A trained network, ready to judge."""
+
+    network: Frozen[Any]
+    scale: RatingScale | None
+    source: dict[str, Any]
+
+
+@lru_cache(maxsize=4)
+def _loaded(path: Path, digest: str, system: str, kind: Callable[..., nn.Module]) -> Loaded:
+    trained = Trained.read(path, system)
+    return Loaded(Frozen(lambda: trained.build(kind)), trained.scale, trained.source())
+
+
+def load_trained(path: PathLike | None, system: str, kind: Callable[..., nn.Module]) -> Loaded:
+    """Built once for each content of the file."""
+    if path is None:
+        Trained.read(path, system)
+    assert path is not None
+    return _loaded(Path(path), content_hash(path), system, kind)

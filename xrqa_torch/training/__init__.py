@@ -1,0 +1,21 @@
+"""Training with Lightning, set up by Hydra. The tasks, data and schedules are what the configs name as `_target_`."""
+
+from typing import TYPE_CHECKING
+
+from xrqa_torch.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from xrqa_torch.training.run import train
+
+__all__ = ["train"]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "training.run": ["train"],
+        "training.schedules": ["constant", "cosine", "linear_decay", "step_decay"],
+        "training.coniqa": ["ConIQATask", "PairData"],
+        "training.deepcgh": ["DeepCGHTask", "PhotoData"],
+        "training.moco": ["MoCoTask", "ViewData"],
+    },
+)

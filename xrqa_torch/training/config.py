@@ -1,0 +1,122 @@
+"""From `experiment=NAME key=value ...` to settings, through Hydra's compose API."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException, InstantiationException, OverrideParseException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from xrqa_torch.errors import InputError, unknown_name
+
+_PACKAGE = Path(__file__).parents[1]
+# Within the package once it is installed, and beside it in a checkout.
+CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
+_GROUPS = {folder.name for folder in CONF.iterdir() if folder.is_dir()}
+
+
+def experiments(config_dir: Path | None = None) -> dict[str, str]:
+    """Each one's name, and the comment that opens its file."""
+    files = [file for folder in filter(None, (CONF, config_dir)) for file in sorted(folder.glob("experiment/*.yaml"))]
+    comments = (
+        [line for line in file.read_text("utf-8", "replace").splitlines() if line[:2] == "# "] for file in files
+    )
+    return {file.stem: "".join(lines[1:2])[2:] for file, lines in zip(files, comments, strict=True)}
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _parse(text: str, multirun: bool) -> Override:
+    """Hydra's grammar has no room for many a file name. A value that it cannot read is taken as text."""
+    key, equals, value = text.partition("=")
+    for attempt in (text, f"{key}={_quoted(value)}") if equals else (text,) * text.startswith("~"):
+        try:
+            override = OverridesParser.create().parse_overrides([attempt])[0]
+        except (OverrideParseException, HydraException):
+            continue
+        if multirun or not override.is_sweep_override():
+            return override
+        if not Path(value).exists():
+            raise InputError(f"{text} gives several values; add --multirun to try each, or put the value in quotes")
+    raise InputError(f"{text!r} is no setting; write it as key=value")
+
+
+def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
+    """The overrides of each job. Without `multirun` there is one."""
+    jobs: list[list[str]] = [[]]
+    for override in (_parse(text, multirun) for text in overrides):
+        choices = [str(override.input_line)]
+        if override.is_sweep_override():
+            if not override.is_discrete_sweep():
+                raise InputError(f"{override.input_line}: only lists and ranges can be swept")
+            choices = [f"{override.get_key_element()}={value}" for value in override.sweep_string_iterator()]
+        jobs = [[*job, choice] for job in jobs for choice in choices]
+    return jobs
+
+
+def _kind(value: object) -> str | None:
+    kinds = {bool: "true or false", int: "a number", float: "a number", list: "a list, such as [a,b]"}
+    return kinds.get(type(value))
+
+
+def _check_kinds(usual: dict[str, Any], given: dict[str, Any], prefix: str = "") -> None:
+    """Lightning's own options take several kinds, and it checks them itself."""
+    for key in usual.keys() & given.keys() - {"trainer"}:
+        if isinstance(usual[key], dict) and isinstance(given[key], dict):
+            _check_kinds(usual[key], given[key], f"{prefix}{key}.")
+        elif (kind := _kind(usual[key])) and given[key] is not None and _kind(given[key]) != kind:
+            raise InputError(f"{prefix}{key} must be {kind}, not {given[key]!r}")
+
+
+def compose(overrides: Sequence[str], config_dir: Path | None = None, complete: bool = True) -> dict[str, Any]:
+    """One job's settings as plain values. `config_dir` holds the user's own groups, laid out as in `CONF`."""
+    known = experiments(config_dir)
+    name = next((text.partition("=")[2] for text in reversed(overrides) if text.startswith("experiment=")), None)
+    if name is None:
+        raise InputError(f"name an experiment, as in experiment=coniqa; choose from: {', '.join(known)}")
+    if name not in known:
+        raise unknown_name("experiment", name, known)
+    search = [f"hydra.searchpath=[{_quoted(f'file://{config_dir.absolute()}')}]"] if config_dir else []
+    groups = [text for text in overrides if text.partition("=")[0] in _GROUPS]
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            usual, given = (hydra.compose("train", [*search, *chosen]) for chosen in (groups, overrides))
+        if complete and (missing := sorted(OmegaConf.missing_keys(given))):
+            raise InputError(f"experiment={name} needs {' and '.join(f'{key}=...' for key in missing)}")
+        plain: list[Any] = [OmegaConf.to_container(config, resolve=True) for config in (usual, given)]
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(" ".join(str(error).split("Config search path")[0].split())) from None
+    _check_kinds(*plain)
+    return plain[1] | {"experiment": name}
+
+
+class Builder:
+    """What a node's `_target_` names, to be called with the node's settings and any further arguments."""
+
+    def __init__(self, node: dict[str, Any]) -> None:
+        self._target = node.get("_target_")
+        with self._explained():
+            self._make = hydra.utils.instantiate(node, _partial_=True, _convert_="all")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (InstantiationException, TypeError, ValueError) as error:
+            cause = error.__cause__ or error
+            message = " ".join(str(cause).split())
+            raise InputError(message if isinstance(cause, InputError) else f"{self._target}: {message}") from error
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        with self._explained():
+            return self._make(*arguments, **keywords)

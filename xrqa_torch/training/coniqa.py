@@ -1,0 +1,174 @@
+"""Training ConIQA on rated pairs, and for consistency on unrated ones."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, check_counts, warn
+from xrqa_torch.evaluation import columns
+from xrqa_torch.files import content_hash
+from xrqa_torch.media.tables import Table, read_table
+from xrqa_torch.models import coniqa
+from xrqa_torch.training.data import Item, Random
+from xrqa_torch.training.images import ImageStore, random_crops
+from xrqa_torch.training.rated import RatedData, file_column, naming_row
+from xrqa_torch.training.task import RatedTask
+
+Pair = tuple[Path, Path]
+
+
+class PairData(RatedData):
+    """Rated pairs of images, with unrated ones beside them.
+
+    Args:
+        unlabelled: A manifest of unrated pairs. The rated training pairs always serve as such too.
+        unlabelled_batch_size: 0 switches consistency training off.
+        labelled: Use the ratings of only so many training rows, drawn by the seed.
+        crop: The side of the random squares to train on; None for whole images. Held-out images are always whole.
+    """
+
+    def __init__(
+        self,
+        manifest: str,
+        unlabelled: str | None = None,
+        unlabelled_batch_size: int = 0,
+        labelled: int | None = None,
+        crop: int | None = None,
+        memory_mb: int = 2048,
+        **rated: Any,
+    ) -> None:
+        super().__init__(read_table(str(manifest)), **rated)
+        check_counts(0, unlabelled_batch_size=unlabelled_batch_size)
+        check_counts(2, labelled=labelled)
+        check_counts(coniqa.MIN_SIDE, crop=crop)
+        self.crop, self.unlabelled_batch_size = crop, unlabelled_batch_size
+        self.images, self._size = ImageStore(memory_mb), None
+        self.pairs = self._checked_pairs(self.table, set(self.split.train))
+        sides = self.check_references()
+        self.unrated = [self.pairs[row] for row in self.split.train]
+        if unlabelled is not None:
+            if not unlabelled_batch_size:
+                raise InputError("data.unlabelled would go unused, since data.unlabelled_batch_size is 0")
+            self.unrated += self._unseen_pairs(read_table(str(unlabelled)), sides)
+        if labelled is not None:
+            kept = np.random.default_rng(self.seed).permutation(self.split.train)[:labelled]
+            self.split = self.split._replace(train=sorted(kept.tolist()))
+            self.scale = self._scale(self.scale.label, rated.get("worst"), rated.get("best"))
+
+    def _checked_pairs(self, table: Table, trained_on: set[int]) -> list[Pair]:
+        pairs = list(zip(file_column(table, "test"), file_column(table, "reference"), strict=True))
+        for row, pair in enumerate(pairs):
+            with naming_row(table, row):
+                size = self.images.check(pair, (row in trained_on and self.crop) or coniqa.MIN_SIDE)
+                if row in trained_on and self.crop is None:
+                    self._size = self._size or size  # type: ignore[assignment]
+                    if size != self._size:
+                        raise InputError("its size is not that of the rows before; set data.crop to train on squares")
+        return pairs
+
+    def _unseen_pairs(self, table: Table, sides: dict[str, str]) -> list[Pair]:
+        """Held-out content must not be trained on, even without its ratings."""
+        pairs = self._checked_pairs(table, set(range(len(table))))
+        column = columns.first_present(table, columns.CONTENTS)
+        names = table.text(column) if column else [""] * len(table)
+        held_out = {self.contents[row] for row in self.split.val + self.split.test}
+        kept = [
+            pair
+            for pair, name in zip(pairs, names, strict=True)
+            if name not in held_out and sides.get(content_hash(pair[1]), "train") == "train"
+        ]
+        if len(kept) < len(pairs):
+            warn(f"{table.path}: {len(pairs) - len(kept)} rows show validation or test content, and are left out")
+        return kept
+
+    def _pair(self, pair: Pair, random: Random, whole: bool = False) -> Item:
+        preds, target = random_crops([self.images[path] for path in pair], None if whole else self.crop, random)
+        return {"preds": preds, "target": target}
+
+    def training_item(self, key: int, random: Random) -> Item:
+        return self._pair(self.pairs[key], random) | {"merit": self.merit(key)}
+
+    def held_out_item(self, row: int, random: Random) -> Item:
+        return self._pair(self.pairs[row], random, whole=True)
+
+    def train_dataloader(self) -> Any:
+        loaders = {"rated": super().train_dataloader()}
+        if batch := self.unlabelled_batch_size:
+            loaders["unrated"] = self.shuffled(self._pair, self.unrated, len(loaders["rated"]) * batch, batch, stream=1)
+        return loaders
+
+
+class ConIQATask(RatedTask):
+    """Eq. 6: the supervised loss, and the consistency loss if the data has unrated batches.
+
+    Args:
+        network: The arguments of `ConIQAModel`.
+        alpha: The share of MSE in both losses.
+        most_blend: The bound of λ in eq. 3.
+        empty_share: Pairs of MOS 0 that are added for each rated one. The paper adds 180 to 800.
+        perfect_share: Likewise identical pairs, of MOS 5. The paper has none.
+    """
+
+    system = "coniqa"
+
+    def __init__(
+        self,
+        network: dict[str, Any],
+        alpha: float = 0.5,
+        most_blend: float = 0.05,
+        empty_share: float = 0.225,
+        perfect_share: float = 0.0,
+        **task: Any,
+    ) -> None:
+        super().__init__(**task)
+        for name, share in {
+            "alpha": alpha,
+            "most_blend": most_blend,
+            "empty_share": empty_share,
+            "perfect_share": perfect_share,
+        }.items():
+            if not 0 <= share <= 1:
+                raise InputError(f"model.{name} must be from 0 to 1, not {share}")
+        self.network = coniqa.ConIQAModel(**network)
+        self.alpha, self.most_blend = alpha, most_blend
+        self.empty_share, self.perfect_share = empty_share, perfect_share
+
+    def _anchors(self, target: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Each batch gets its share. Left to chance, their number would swing the difference branch's batch norm."""
+        empty, perfect = (
+            target[: round(share * len(target) + 0.25 * (share > 0))]
+            for share in (self.empty_share, self.perfect_share)
+        )
+        return [
+            (coniqa.empty_renderings(empty, self.global_step * len(empty)), empty, empty.new_zeros(len(empty))),
+            (perfect, perfect, perfect.new_full([len(perfect)], coniqa.PERFECT)),
+        ]
+
+    @torch.no_grad()
+    def _own_verdict(self, preds: Tensor, target: Tensor) -> Tensor:
+        verdict = self.network.eval()(preds, target)
+        self.network.train()
+        return verdict
+
+    def losses(self, batch: dict[str, Item]) -> dict[str, Tensor]:
+        rated, unrated = batch["rated"], batch.get("unrated")
+        mos = coniqa.merit_to_mos(rated["merit"])
+        groups = [coniqa.transform_pairs(rated["preds"], rated["target"], mos, self.most_blend)]
+        groups += self._anchors(rated["target"])
+        supervised = sum(len(group[0]) for group in groups)
+        if unrated is not None:
+            pair = unrated["preds"], unrated["target"]
+            groups.append(coniqa.transform_pairs(*pair, self._own_verdict(*pair), self.most_blend))
+        # One pass, so that batch norm treats them all alike.
+        preds, target, expected = map(torch.cat, zip(*groups, strict=True))
+        predicted = self.network(preds, target)
+        terms = {"supervised": coniqa.mixed_error(predicted[:supervised], expected[:supervised], self.alpha)}
+        if unrated is not None:
+            terms["consistency"] = coniqa.mixed_error(predicted[supervised:], expected[supervised:], self.alpha)
+        return terms
+
+    def judge(self, batch: Item) -> Tensor:
+        return coniqa.mos_to_merit(self.network(batch["preds"], batch["target"]))

@@ -1,0 +1,115 @@
+"""What every data module does. Batches depend on the seed and the step alone, so a resumed run repeats them."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from xrqa_torch.errors import InputError, check_counts
+from xrqa_torch.training.splits import Split
+
+Item = dict[str, Any]
+Random = np.random.Generator
+
+
+class _Items(Dataset[Item]):
+    def __init__(self, make: Callable[[Any, Random], Item], keys: Sequence[Any], seeds: Sequence[int]) -> None:
+        self._make, self._keys, self._seeds = make, keys, seeds
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, index: int) -> Item:
+        return self._make(self._keys[index], np.random.default_rng(self._seeds[index]))
+
+
+class SplitData(LightningDataModule):
+    """A subclass checks its data when it is made, and sets `source`, `contents` and `split`.
+
+    Args:
+        batch_size: For each process.
+        repeats: How often an epoch goes through the training rows.
+        workers: Processes that load beside each one that trains.
+    """
+
+    source: Path
+    contents: list[str]
+    split: Split
+    # Batch norm and the contrastive and correlation losses have nothing to say about one item.
+    smallest_batch = 1
+    held_out_batch = 1
+
+    def __init__(self, batch_size: int, repeats: int = 1, workers: int = 0, seed: int = 0) -> None:
+        super().__init__()
+        check_counts(self.smallest_batch, batch_size=batch_size)
+        check_counts(repeats=repeats)
+        check_counts(0, workers=workers)
+        self.batch_size, self.repeats, self.workers, self.seed = batch_size, repeats, workers, seed
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A loading process has no use for the trainer."""
+        return self.__dict__ | {"trainer": None}
+
+    def training_keys(self) -> Sequence[Any]:
+        """What `training_item` is called with, once each in a pass."""
+        return self.split.train
+
+    def training_item(self, key: Any, random: Random) -> Item:
+        raise NotImplementedError
+
+    def held_out_item(self, row: int, random: Random) -> Item:
+        """`random` is the same whenever this row comes."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        rows = self.split.train
+        return f"{len(rows)} rows ({len({self.contents[row] for row in rows})} contents) of {self.source.name}"
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(repr((self.contents, self.split)).encode()).hexdigest()
+
+    def _ranks(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def epoch_random(self, stream: int = 0) -> Random:
+        """The same on every rank."""
+        return np.random.default_rng([self.seed, self.trainer.global_step if self.trainer else 0, stream])
+
+    def shuffled(
+        self, make: Callable[[Any, Random], Item], keys: Sequence[Any], count: int, batch: int, stream: int = 0
+    ) -> DataLoader[Item]:
+        """`count` items for this rank, from as many shuffled passes over `keys` as that takes."""
+        (rank, ranks), random = self._ranks(), self.epoch_random(stream)
+        passes = [random.permutation(len(keys)) for _ in range(-(-count * ranks // len(keys)))]
+        order = np.concatenate(passes)[: count * ranks]
+        seeds = random.integers(2**63, size=len(order))
+        items = _Items(make, [keys[index] for index in order[rank::ranks]], seeds[rank::ranks].tolist())
+        return DataLoader(items, batch, num_workers=self.workers)
+
+    def train_dataloader(self) -> Any:
+        keys = self.training_keys()
+        count = -(-len(keys) * self.repeats // self._ranks()[1])
+        if count < self.smallest_batch:
+            raise InputError(f"{self.source}: {len(keys)} training rows are too few for a batch on each process")
+        if count % self.batch_size < self.smallest_batch:
+            count -= count % self.batch_size
+        return self.shuffled(self.training_item, keys, count, self.batch_size)
+
+    def _numbered_item(self, row: int, random: Random) -> Item:
+        return self.held_out_item(row, random) | {"row": row}
+
+    def _in_order(self, rows: list[int]) -> DataLoader[Item]:
+        rank, ranks = self._ranks()
+        # Every rank must take as many steps. A row that comes twice counts once.
+        share = np.resize(rows, -(-len(rows) // ranks) * ranks)[rank::ranks].tolist()
+        return DataLoader(_Items(self._numbered_item, share, share), self.held_out_batch, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Item]:
+        return self._in_order(self.split.val)
+
+    def test_dataloader(self) -> DataLoader[Item]:
+        return self._in_order(self.split.test)

@@ -1,0 +1,139 @@
+"""A rated manifest as data: its ratings, their scale, and its split."""
+
+import hashlib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xrqa_torch.errors import InputError, unknown_name, warn
+from xrqa_torch.evaluation import columns
+from xrqa_torch.evaluation.correlations import FEWEST_ROWS
+from xrqa_torch.files import content_hash
+from xrqa_torch.media.tables import Table
+from xrqa_torch.models.rating_scale import RatingScale, label_direction
+from xrqa_torch.training.data import SplitData
+from xrqa_torch.training.splits import Split, split_by_content
+
+_PARTS = {"train": "train", "training": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
+
+
+@contextmanager
+def naming_row(table: Table, row: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise table.error(row, str(error)) from None
+
+
+def file_column(table: Table, name: str) -> list[Path]:
+    """A column in which every row names a file."""
+    paths = table.paths(name)
+    if None in paths:
+        raise table.error(paths.index(None), f"no {name} file is named")
+    return [path for path in paths if path]
+
+
+def _hashes(table: Table, name: str) -> list[str]:
+    hashes = []
+    for row, path in enumerate(file_column(table, name)):
+        with naming_row(table, row):
+            hashes.append(content_hash(path))
+    return hashes
+
+
+def _contents(table: Table) -> list[str]:
+    """The content column, or else one content for each distinct reference, or else for each test file."""
+    column = columns.first_present(table, columns.CONTENTS)
+    if column is None:
+        files = "reference" if "reference" in table else "test"
+        if files == "test":
+            warn(f"{table.path}: has no content column, so each test file is taken as a content of its own")
+        first: dict[str, str] = {}
+        return [first.setdefault(*pair) for pair in zip(_hashes(table, files), table.text(files), strict=True)]
+    contents = table.identifiers(column)
+    if "" in contents:
+        raise table.error(contents.index(""), f"the column {column!r} is empty, and the split needs it")
+    return contents
+
+
+def _declared_parts(table: Table, contents: list[str]) -> dict[str, Collection[str] | None]:
+    """The test and validation contents by the column `split`."""
+    parts: dict[str, str] = {}
+    for row, (content, cell) in enumerate(zip(contents, table.text("split"), strict=True)):
+        if (part := _PARTS.get(cell.lower())) is None:
+            raise table.error(row, str(unknown_name("split", cell, Split._fields)))
+        if parts.setdefault(content, part) != part:
+            raise table.error(row, f"the content {content!r} is in both {parts[content]} and {part}")
+    test, val = ({content for content, part in parts.items() if part == name} for name in ("test", "val"))
+    return {"test": test, "val": val or None}
+
+
+class RatedData(SplitData):
+    """The rows of `table`, split by content, or as its column `split` says.
+
+    Args:
+        label: The column of ratings. By default the only one of mos, dmos and mosz.
+        worst, best: The ends of the ratings' scale. By default those of the training rows, in the direction that the
+            column's name tells.
+        fold: Which of the random splits.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        label: str | None = None,
+        worst: float | None = None,
+        best: float | None = None,
+        fold: int = 0,
+        **loading: Any,
+    ) -> None:
+        super().__init__(**loading)
+        self.table, self.source = table, table.path
+        label = columns.label_column(table, label, "data.label")
+        self.ratings = table.numbers(label, complete=True)
+        self.contents = _contents(table)
+        declared = _declared_parts(table, self.contents) if "split" in table else {}
+        try:
+            self.split = split_by_content(self.contents, fold, **declared)
+        except InputError as error:
+            raise InputError(f"{table.path}: {error}") from None
+        for name, rows in self.split._asdict().items():
+            if rows and (len(rows) < FEWEST_ROWS or np.ptp(self.ratings[rows]) == 0):
+                raise InputError(
+                    f"{table.path}: the {name} part has {len(rows)} rows, and needs {FEWEST_ROWS} whose ratings vary"
+                )
+        self.scale = self._scale(label, worst, best)
+
+    def _scale(self, label: str, worst: float | None, best: float | None) -> RatingScale:
+        direction = label_direction(label)
+        if worst is None and best is None and direction is not None:
+            ends = np.sort(self.ratings[self.split.train])[[0, -1]].tolist()
+            return RatingScale(label, *(ends if direction else ends[::-1]))
+        if not (isinstance(worst, int | float) and isinstance(best, int | float)) or worst == best:
+            raise InputError(f"{self.source}: give both ends of the scale of {label!r}, as data.worst and data.best")
+        scale = RatingScale(label, float(worst), float(best))
+        if direction not in (None, scale.higher_is_better):
+            warn(f"{self.source}: data.worst and data.best run against what the name {label!r} suggests")
+        for row in np.flatnonzero(np.abs(scale.merit(self.ratings) - 0.5) > 0.5 + 1e-9).tolist():
+            raise self.table.error(row, f"{self.ratings[row]:g} is outside the scale from {worst:g} to {best:g}")
+        return scale
+
+    def merit(self, row: int) -> np.float32:
+        """The rating from 0, the worst, to 1."""
+        return np.float32(self.scale.merit(self.ratings[row]))
+
+    def check_references(self) -> dict[str, str]:
+        """Refuse a reference that is on two sides under two contents' names. Gives the side of each one's hash."""
+        hashes, sides = _hashes(self.table, "reference"), dict[str, str]()
+        for name, rows in self.split._asdict().items():
+            for row in rows:
+                if sides.setdefault(hashes[row], name) != name:
+                    problem = f"its reference is in the {sides[hashes[row]]} part too, under another content's name"
+                    raise self.table.error(row, problem)
+        return sides
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(super().fingerprint().encode() + self.ratings.tobytes()).hexdigest()

@@ -1,0 +1,131 @@
+"""What every Lightning module here does: its optimiser, its figures on held-out rows, and what it leaves behind."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from scipy import stats
+from torch import Tensor, nn
+
+from xrqa_torch.models.rating_scale import RatingScale
+from xrqa_torch.training.data import Item, SplitData
+from xrqa_torch.training.schedules import Schedule, constant
+
+MakeOptimizer = Callable[[Iterable[Any]], torch.optim.Optimizer]
+
+
+class Task(LightningModule):
+    """A subclass has a `network` with `settings`, and defines `losses`, `judge` and `figures`.
+
+    Attributes:
+        system: Its name in the model file.
+        monitor: The figure, higher is better, that chooses the epoch.
+        results: What `judge` gave for each row, when "val" and "test" last ran.
+    """
+
+    system: str
+    monitor: str
+    network: Any
+    scale: RatingScale | None = None
+
+    def __init__(self, data: SplitData, optimizer: MakeOptimizer, schedule: Schedule = constant) -> None:
+        super().__init__()
+        self.data, self._make_optimizer, self._schedule = data, optimizer, schedule
+        self.results: dict[str, dict[int, np.ndarray]] = {}
+        self.latest: dict[str, dict[str, float]] = {}
+        self._judged: dict[int, np.ndarray] = {}
+
+    def losses(self, batch: Any) -> dict[str, Tensor]:
+        """The terms, whose sum is minimised."""
+        raise NotImplementedError
+
+    def judge(self, batch: Item) -> Tensor:
+        """[B, ...] for held-out items."""
+        raise NotImplementedError
+
+    def figures(self, rows: list[int], judged: np.ndarray) -> dict[str, float]:
+        raise NotImplementedError
+
+    def product(self) -> nn.Module:
+        """What the model file holds."""
+        return self.network
+
+    def product_settings(self) -> dict[str, Any]:
+        return self.network.settings
+
+    def finish(self, validation: dict[int, np.ndarray]) -> None:
+        """Called once the best epoch is back in place, with that epoch's results."""
+
+    def trained_parameters(self) -> Iterable[Any]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self._make_optimizer(self.trained_parameters())
+
+    def epochs_done(self, batch_index: int) -> float:
+        return self.current_epoch + batch_index / self.trainer.num_training_batches
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # Neither chance nor the schedule has a state of its own, so there is none to lose when a run is killed.
+        position = [self.data.seed, self.current_epoch, batch_idx, self.global_rank]
+        torch.manual_seed(int(np.random.SeedSequence(position).generate_state(1)[0]))
+        share = self._schedule(self.epochs_done(batch_idx), self.trainer.max_epochs or 1)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = share * group.setdefault("initial_lr", group["lr"])
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        terms = self.losses(batch)
+        loss = torch.stack(list(terms.values())).sum()
+        logged = {f"train/{name}": value for name, value in (terms | {"loss": loss}).items()}
+        self.log_dict(logged, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return loss
+
+    def validation_step(self, batch: Item, batch_idx: int) -> None:
+        self._judged |= zip(batch["row"].tolist(), self.judge(batch).float().numpy(force=True), strict=True)
+
+    test_step = validation_step
+
+    def _end(self, stage: str) -> None:
+        parts: list[Any] = [self._judged] * self.trainer.world_size
+        if len(parts) > 1:
+            torch.distributed.all_gather_object(parts, self._judged)
+        results = self.results[stage] = dict(sorted({row: x for part in parts for row, x in part.items()}.items()))
+        self.latest[stage], self._judged = self.figures(list(results), np.stack(list(results.values()))), {}
+        self.log_dict({f"{stage}/{name}": value for name, value in self.latest[stage].items()}, sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        self._end("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._end("test")
+
+
+class RatedTask(Task):
+    """`judge` gives one score for each row. SRCC and PLCC are plain and signed: negative if it ranks backwards."""
+
+    monitor = "srcc"
+    data: Any
+    # Whether `judge` gives merit, which maps to a rating. Otherwise it gives a distance.
+    predicts_merit = True
+
+    def __init__(self, data: Any, **optimisation: Any) -> None:
+        super().__init__(data, **optimisation)
+        self.scale = data.scale
+
+    def figures(self, rows: list[int], judged: np.ndarray) -> dict[str, float]:
+        merit = self.data.scale.merit(self.data.ratings[rows])
+        scores = judged.astype(np.float64) * (1 if self.predicts_merit else -1)
+        if not (np.isfinite(scores).all() and np.ptp(scores) and np.ptp(merit)):
+            return {"srcc": math.nan, "plcc": math.nan}
+        return {
+            "srcc": float(stats.spearmanr(scores, merit).statistic),
+            "plcc": float(np.corrcoef(scores, merit)[0, 1]),
+        }
+
+    def test_scores(self) -> dict[int, float]:
+        """For each test row, what `xrqa score` gives."""
+        scores = {row: float(score) for row, score in self.results["test"].items()}
+        return {row: self.data.scale.rating(x) for row, x in scores.items()} if self.predicts_merit else scores

@@ -6,13 +6,17 @@ from xrqa_torch.lazy import lazy_names
 
 if TYPE_CHECKING:
     from xrqa_torch.errors import InputError, InputWarning
-    from xrqa_torch.losses import ConIQALoss, PerceptualLoss
-    from xrqa_torch.metrics import ConIQA, FovVideoVDP, HoloQA
+    from xrqa_torch.losses import ARIQALoss, CFIQALoss, ConIQALoss, PerceptualLoss
+    from xrqa_torch.metrics import ARIQA, CFIQA, ConIQA, FovVideoVDP, HoloQA
     from xrqa_torch.regions import Region
     from xrqa_torch.vision import Display
 
 __version__ = "0.1.0"
 __all__ = [
+    "ARIQA",
+    "CFIQA",
+    "ARIQALoss",
+    "CFIQALoss",
     "ConIQA",
     "ConIQALoss",
     "Display",
@@ -29,8 +33,8 @@ __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "errors": ["InputError", "InputWarning"],
-        "losses": ["ConIQALoss", "PerceptualLoss"],
-        "metrics": ["ConIQA", "FovVideoVDP", "HoloQA"],
+        "losses": ["ARIQALoss", "CFIQALoss", "ConIQALoss", "PerceptualLoss"],
+        "metrics": ["ARIQA", "CFIQA", "ConIQA", "FovVideoVDP", "HoloQA"],
         "regions": ["Region"],
         "vision": ["Display"],
     },

@@ -1,6 +1,5 @@
 """Options that several commands share."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -58,13 +57,12 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON in place of the table
 
 def build_display(name: str | None, resolution: str | None, **fields: float | None) -> "Display | None":
     """The named display, with the fields that are not None changed; None if nothing was said."""
+    from xrqa_torch.media.clip import parse_size
     from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display
 
     changes = {field: value for field, value in fields.items() if value is not None}
     if resolution is not None:
-        if not (size := re.fullmatch(r"\s*(\d+)\s*[xX×]\s*(\d+)\s*", resolution)):
-            raise InputError(f"--resolution must look like 2064x2208, not {resolution!r}")
-        changes |= {"width": int(size[1]), "height": int(size[2])}
+        changes |= zip(("width", "height"), parse_size(resolution, "--resolution"), strict=True)
     return Display.load(DEFAULT_DISPLAY if name is None else name, **changes) if changes or name is not None else None
 
 

@@ -2,6 +2,7 @@
 
 from xrqa_torch.functional.baseline import baseline
 from xrqa_torch.functional.catalogue import list_metrics
+from xrqa_torch.functional.cfiqa import ariqa, cfiqa, cfiqa_layers
 from xrqa_torch.functional.coniqa import coniqa
 from xrqa_torch.functional.files import score_files
 from xrqa_torch.functional.fovvideovdp import fovvideovdp
@@ -11,7 +12,10 @@ from xrqa_torch.functional.recipe import holoqa_feature_names
 from xrqa_torch.functional.regions import find_boxes
 
 __all__ = [
+    "ariqa",
     "baseline",
+    "cfiqa",
+    "cfiqa_layers",
     "coniqa",
     "find_boxes",
     "fovvideovdp",

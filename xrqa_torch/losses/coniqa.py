@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.coniqa import ConIQAJudge
-from xrqa_torch.losses.reduction import REDUCTIONS, Reduction, check_reduction
+from xrqa_torch.losses.reduction import REDUCTIONS, Reduction, check_reduction, constant
 from xrqa_torch.models.coniqa import PERFECT
 
 
@@ -24,5 +24,5 @@ class ConIQALoss(nn.Module):
         self._judge, self.reduction, self.validate_args = ConIQAJudge(model), reduction, validate_args
 
     def forward(self, preds: Tensor, target: Tensor) -> Tensor:
-        mos = self._judge.mos(preds, target.detach() if isinstance(target, Tensor) else target, self.validate_args)
+        mos = self._judge.mos(preds, constant(target), self.validate_args)
         return REDUCTIONS[self.reduction](1 - mos.mean(1) / PERFECT)

@@ -1,4 +1,4 @@
-"""From one loss for each image or clip to what a loss module returns."""
+"""What the loss modules share."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -15,3 +15,8 @@ REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "sum": 
 def check_reduction(reduction: str) -> None:
     if reduction not in REDUCTIONS:
         raise unknown_name("reduction", reduction, REDUCTIONS)
+
+
+def constant(x: Tensor) -> Tensor:
+    """Without its gradient. What is no tensor is left for the input checks to name."""
+    return x.detach() if isinstance(x, Tensor) else x

@@ -1,5 +1,6 @@
 """An open video or image: what is known about it, and its frames in order."""
 
+import re
 from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,7 +60,14 @@ class Clip:
         self.frames.close()
 
 
-def check_pixel_count(path: Path, width: int, height: int) -> None:
+def parse_size(text: str, what: str) -> tuple[int, int]:
+    """(width, height)"""
+    if not (size := re.fullmatch(r"\s*0*([1-9]\d{0,8})\s*[xX×]\s*0*([1-9]\d{0,8})\s*", str(text))):
+        raise InputError(f"{what} must look like 2064x2208, not {text!r}")
+    return int(size[1]), int(size[2])
+
+
+def check_pixel_count(path: object, width: int, height: int) -> None:
     if width * height > MOST_PIXELS:
         raise InputError(f"{path}: {width}×{height} is above the limit of {MOST_PIXELS:,} pixels a frame")
 

@@ -18,7 +18,7 @@ VIDEO_SUFFIXES = (".mp4", ".mkv", ".mov")
 _BT709, _LIMITED_RANGE = 1, 1
 
 
-def _bytes(image: Tensor) -> np.ndarray:
+def to_bytes(image: Tensor) -> np.ndarray:
     """[C, H, W], uint8 or floats in 0..1, to [H, W, C] uint8."""
     if image.is_floating_point():
         image = (image.detach().clamp(0, 1) * 255).round().to(torch.uint8)
@@ -28,7 +28,7 @@ def _bytes(image: Tensor) -> np.ndarray:
 def write_image(path: PathLike, image: Tensor) -> None:
     """Save [1 or 3, H, W], uint8 or floats in 0..1, with 8 bits."""
     check_suffix(path, IMAGE_SUFFIXES)
-    pixels = _bytes(image)
+    pixels = to_bytes(image)
     with atomic_output(path) as partial:
         Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels).save(partial)
 
@@ -43,7 +43,7 @@ def _output_stream(path: PathLike, codec: str, fps: float, options: dict[str, st
 
 
 def _append(stream: av.VideoStream, image: Tensor, pixel_format: str, **conversion: Any) -> None:
-    frame = av.VideoFrame.from_ndarray(_bytes(image), format="rgb24")
+    frame = av.VideoFrame.from_ndarray(to_bytes(image), format="rgb24")
     if not stream.codec_context.is_open:
         stream.width, stream.height = frame.width, frame.height
         # Halved chroma needs even sizes.

@@ -1,15 +1,18 @@
-"""Content to try the metrics and losses on: holograms, and distortions of video."""
+"""Content to try the metrics and losses on: holograms, AR superposition, and distortions of video."""
 
 from xrqa_torch.simulation.deepcgh import DeepCGH
 from xrqa_torch.simulation.holograms import gerchberg_saxton, optimise_hologram, reconstruct
 from xrqa_torch.simulation.optics import AngularSpectrum, FourierPropagation, quantise_phase
+from xrqa_torch.simulation.superposition import Superposition, viewport
 
 __all__ = [
     "AngularSpectrum",
     "DeepCGH",
     "FourierPropagation",
+    "Superposition",
     "gerchberg_saxton",
     "optimise_hologram",
     "quantise_phase",
     "reconstruct",
+    "viewport",
 ]

@@ -14,6 +14,8 @@ __getattr__, __dir__ = lazy_names(
     {
         "training.run": ["train"],
         "training.schedules": ["constant", "cosine", "linear_decay", "step_decay"],
+        "training.cfiqa": ["ARIQATask", "CFIQATask"],
+        "training.confusion_data": ["ConfusionData"],
         "training.coniqa": ["ConIQATask", "PairData"],
         "training.deepcgh": ["DeepCGHTask", "PhotoData"],
         "training.moco": ["MoCoTask", "ViewData"],

@@ -44,12 +44,12 @@ def _hashes(table: Table, name: str) -> list[str]:
     return hashes
 
 
-def _contents(table: Table) -> list[str]:
-    """The content column, or else one content for each distinct reference, or else for each test file."""
+def _contents(table: Table, same_content: str) -> list[str]:
+    """The content column, or else one content for each distinct file in `same_content`, or else in test."""
     column = columns.first_present(table, columns.CONTENTS)
     if column is None:
-        files = "reference" if "reference" in table else "test"
-        if files == "test":
+        files = same_content if same_content in table else "test"
+        if files != same_content:
             warn(f"{table.path}: has no content column, so each test file is taken as a content of its own")
         first: dict[str, str] = {}
         return [first.setdefault(*pair) for pair in zip(_hashes(table, files), table.text(files), strict=True)]
@@ -79,6 +79,7 @@ class RatedData(SplitData):
         worst, best: The ends of the ratings' scale. By default those of the training rows, in the direction that the
             column's name tells.
         fold: Which of the random splits.
+        same_content: Without a content column, rows that have the same file in this one belong together.
     """
 
     def __init__(
@@ -88,13 +89,14 @@ class RatedData(SplitData):
         worst: float | None = None,
         best: float | None = None,
         fold: int = 0,
+        same_content: str = "reference",
         **loading: Any,
     ) -> None:
         super().__init__(**loading)
         self.table, self.source = table, table.path
         label = columns.label_column(table, label, "data.label")
         self.ratings = table.numbers(label, complete=True)
-        self.contents = _contents(table)
+        self.contents = _contents(table, same_content)
         declared = _declared_parts(table, self.contents) if "split" in table else {}
         try:
             self.split = split_by_content(self.contents, fold, **declared)

@@ -1,0 +1,6 @@
+defaults:
+  - cfiqa
+
+_target_: xrqa_torch.training.ARIQATask
+features:
+  size: 336

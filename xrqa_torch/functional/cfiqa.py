@@ -1,0 +1,220 @@
+"""CFIQA and ARIQA on tensors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.files import PathLike, content_hash
+from xrqa_torch.functional.framewise import frame_scores
+from xrqa_torch.functional.inputs import as_clips
+from xrqa_torch.functional.saliency import Saliency, split_saliency
+from xrqa_torch.models.cfiqa.distance import BASELINE_SIZE, MIN_SIDE, CFIQAModel, DistanceHead, two_pathways
+from xrqa_torch.models.cfiqa.setup import FeatureSetup
+from xrqa_torch.models.frozen import Frozen, constant_when_compiled
+from xrqa_torch.models.stored import damaged
+from xrqa_torch.models.trained import Trained
+from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_min_side, check_values
+
+DEFAULT_BACKBONE = "vgg16"
+
+
+@lru_cache(maxsize=4)
+def _network(setup: FeatureSetup, model: str | None, contents: tuple[str, ...]) -> Frozen[CFIQAModel]:
+    def build() -> CFIQAModel:
+        features = setup.build()
+        if model is None:
+            return CFIQAModel(features)
+        trained = Trained.read(model, "cfiqa", "ariqa")
+        return CFIQAModel(features, replace(trained, settings=trained.settings["head"]).build(DistanceHead))
+
+    return Frozen(build)
+
+
+def _background_clips(background: Tensor, clips: Tensor, validate_args: bool) -> Tensor:
+    check_layout("background", background)
+    given = background if background.ndim == 5 else background[:, :, None]
+    fits = all(ours in (1, theirs) for ours, theirs in zip(given.shape[:3], clips.shape[:3], strict=True))
+    if not fits or given.shape[-2:] != clips.shape[-2:] or given.device != clips.device:
+        raise InputError(f"the background, {list(background.shape)} on {background.device}, does not fit preds")
+    if validate_args:
+        check_values("background", background, TARGET_RANGE)
+    return given.expand_as(clips)
+
+
+class DistanceJudge:
+    """The Baseline or a trained head, for the functions, the Metrics, the losses and the files alike."""
+
+    def __init__(
+        self,
+        system: str,
+        model: PathLike | None,
+        backbone: str | None,
+        weights: PathLike | None,
+        size: int | None = None,
+    ) -> None:
+        self.system, self.trained_with = system, None
+        if model is None:
+            setup = FeatureSetup(
+                backbone or DEFAULT_BACKBONE, BASELINE_SIZE if size is None else size or None, None, weights
+            )
+            identities, name = setup.identities(), f"Baseline{'+' * setup.backbone.endswith('+')}"
+            self.source: dict[str, Any] = {"computes": f"the untrained {name} on {setup.backbone.rstrip('+')}"}
+        else:
+            setup, identities = self._trained_setup(model, backbone, weights, size)
+        for source in setup.sources():
+            source.warn_if_random()
+        self.source |= {"backbone": setup.backbone, "input_size": setup.size, "weights": identities}
+        self._network = _network(setup, None if model is None else str(model), (*identities.values(), content_hash(model) if model else ""))
+
+    def _trained_setup(
+        self, model: PathLike, backbone: str | None, weights: PathLike | None, size: int | None
+    ) -> tuple[FeatureSetup, dict[str, str]]:
+        trained = Trained.read(model, self.system, "ariqa" if self.system == "cfiqa" else "cfiqa")
+        try:
+            setup, expected = FeatureSetup(**trained.settings["features"], weights=weights), trained.settings["weights"]
+            self.trained_with = trained.settings["saliency"]
+        except (KeyError, TypeError):
+            raise damaged(model, "xrqa train") from None
+        if backbone not in (None, setup.backbone) or size not in (None, setup.size or 0):
+            raise InputError(f"{model}: was trained on {setup.backbone} at a size of {setup.size}, and takes no other")
+        identities = setup.identities()
+        for name in (name for name, identity in identities.items() if expected.get(name) != identity):
+            raise InputError(f"{model}: was trained on other weights of {name}, with the SHA-256 {expected.get(name)}")
+        kind = trained.system.upper() + "+" * bool(setup.edges)
+        self.source = trained.source(rated=False) | {"computes": f"a trained {kind} head on {setup.backbone}"}
+        return setup, identities
+
+    def _chosen(self, saliency: Saliency) -> Saliency:
+        if saliency is not None:
+            return saliency
+        if self.trained_with == "maps" and not torch.compiler.is_compiling():
+            warn("the model was trained with saliency maps and gets none, so the built-in predictor stands in")
+        return self.trained_with is not None
+
+    def _clips(self, preds: Tensor, target: Tensor, validate_args: bool) -> tuple[Tensor, Tensor]:
+        clips = as_clips(preds, target, validate_args)
+        check_min_side(preds.shape[-2], preds.shape[-1], MIN_SIDE)
+        return clips
+
+    def layers(
+        self, preds: Tensor, references: Sequence[Tensor], saliency: Sequence[Saliency], validate_args: bool
+    ) -> Tensor:
+        """[B, T, K]: the distance from each reference, weighted by that reference's saliency."""
+        clips = [self._clips(preds, reference, validate_args) for reference in references]
+        maps, predictors = zip(
+            *(split_saliency(self._chosen(x), clips[0][0], validate_args) for x in saliency), strict=True
+        )
+
+        def score(test: Tensor, *others: Any) -> Tensor:
+            layers, given = others[: len(clips)], others[len(clips) :]
+            weights = [
+                predict(x) if predict else own for predict, x, own in zip(predictors, layers, given, strict=True)
+            ]
+            return self._network.on(test.device, test.dtype)(test, layers, weights)
+
+        return frame_scores(score, clips[0][0], *(clip[1] for clip in clips), *maps)
+
+    def over(
+        self,
+        preds: Tensor,
+        target: Tensor,
+        background: Tensor,
+        saliency: Saliency,
+        validate_args: bool,
+        from_best: bool = False,
+    ) -> Tensor:
+        """[B, T] by ARIQA. `from_best` takes away what the target itself would get."""
+        clips = self._clips(preds, target, validate_args)
+        maps, predict = split_saliency(self._chosen(saliency), clips[0], validate_args)
+
+        def score(test: Tensor, reference: Tensor, behind: Tensor, given: Tensor | None) -> Tensor:
+            network, weights = self._network.on(test.device, test.dtype), [predict(reference) if predict else given] * 2
+            both = [network.features(reference), network.features(behind)]
+            verdict = two_pathways(network.distances(network.features(test), both, weights))
+            return verdict + network.distances(both[0], both[1:], weights[1:])[:, 0] if from_best else verdict
+
+        return frame_scores(score, *clips, _background_clips(background, clips[0], validate_args), maps)
+
+
+@constant_when_compiled
+def _judge(
+    system: str, model: PathLike | None, backbone: str | None, weights: PathLike | None, size: int | None
+) -> DistanceJudge:
+    return DistanceJudge(system, model, backbone, weights, size)
+
+
+def cfiqa(
+    preds: Tensor,
+    target: Tensor,
+    model: PathLike | None = None,
+    *,
+    saliency: Saliency = None,
+    backbone: str | None = None,
+    weights: PathLike | None = None,
+    size: int | None = None,
+    validate_args: bool = True,
+) -> Tensor:
+    """How far a superimposed image is from one of its layers, [B]: 0 for the layer itself, and lower is better.
+
+    Without a `model` this is the paper's untrained Baseline, and not CFIQA proper.
+
+    Args:
+        preds, target, validate_args: As for `holoqa`, at least 32×32. A clip's score is the mean of its frames'.
+        model: A trained head, from `xrqa train`. It brings its backbone and size.
+        saliency: The target's maps [B or 1, 1, h, w], a function from images [N, 3, H, W] to such maps, True for the
+            built-in predictor, or False for plain means. By default as the model was trained, and none without one.
+        backbone: "vgg16" (the default), "vgg16+" for Baseline+, "vgg19", "alexnet", "squeezenet", "resnet18",
+            "resnet34", "resnet50", or a timm model.
+        weights: The backbone's file, if it is not in the weights folder.
+        size: The side that images are squashed to: by default 224, and 0 to leave them as they are.
+    """
+    return (
+        _judge("cfiqa", model, backbone, weights, size).layers(preds, [target], [saliency], validate_args).mean((1, 2))
+    )
+
+
+def cfiqa_layers(
+    preds: Tensor,
+    first: Tensor,
+    second: Tensor,
+    model: PathLike | None = None,
+    *,
+    saliency: Saliency | tuple[Saliency, Saliency] = None,
+    backbone: str | None = None,
+    weights: PathLike | None = None,
+    size: int | None = None,
+    validate_args: bool = True,
+) -> Tensor:
+    """`cfiqa` for both layers at once, [B, 2]. Saliency maps come as a pair, one for each layer."""
+    if isinstance(saliency, Tensor):
+        raise InputError("each layer has a saliency map of its own, so give a pair of them")
+    both = saliency if isinstance(saliency, tuple | list) else (saliency, saliency)
+    return _judge("cfiqa", model, backbone, weights, size).layers(preds, [first, second], both, validate_args).mean(1)
+
+
+def ariqa(
+    preds: Tensor,
+    target: Tensor,
+    background: Tensor,
+    model: PathLike | None = None,
+    *,
+    saliency: Saliency = None,
+    backbone: str | None = None,
+    weights: PathLike | None = None,
+    size: int | None = None,
+    validate_args: bool = True,
+) -> Tensor:
+    """How badly AR content reads over its background, [B]: lower is better, and it may be negative.
+
+    It is the distance of the superimposed view `preds` from the clean AR image `target`, less its distance from the
+    `background`, which may be one image for a whole batch or clip. Without a `model`, both are the paper's untrained
+    Baseline. The other arguments are as for `cfiqa`.
+    """
+    return (
+        _judge("ariqa", model, backbone, weights, size).over(preds, target, background, saliency, validate_args).mean(1)
+    )

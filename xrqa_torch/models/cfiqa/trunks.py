@@ -1,0 +1,94 @@
+"""The frozen networks whose maps are compared. Each takes [N, 3, H, W] in 0..1, and has `channels` for its maps."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from xrqa_torch.errors import unknown_name
+from xrqa_torch.files import PathLike
+from xrqa_torch.models.backbones import Backbone, Normalise, TimmLayers
+from xrqa_torch.models.weights import Weights, torchvision_weights
+
+# The torchvision model, and the positions in its `features` that are tapped.
+_SEQUENTIAL = {
+    "squeezenet": ("squeezenet1_1", (1, 4, 7, 9, 10, 11, 12)),
+    "alexnet": ("alexnet", (1, 4, 7, 9, 11)),
+    "vgg16": ("vgg16", (3, 8, 15, 22, 29)),
+    "vgg16+": ("vgg16", (6, 22, 25, 27, 29)),
+    "vgg19": ("vgg19", (1, 6, 11, 20, 29)),
+}
+_RESNETS = ("resnet18", "resnet34", "resnet50")
+EDGE_NETWORKS = ("hed", "rcf")
+_EDGE_STAGES = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))
+_CAFFE_MEAN = (104.00699, 116.66877, 122.67892)
+
+
+class _Tapped(nn.Module):
+    def __init__(self, layers: nn.Sequential, taps: Sequence[int], normalise: Normalise, bgr: bool = False) -> None:
+        super().__init__()
+        self.layers, self.taps, self.normalise, self.bgr = layers, taps, normalise, bgr
+        with torch.no_grad():
+            self.channels = [x.shape[1] for x in self.eval()(torch.zeros(1, 3, 32, 32))]
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        x, maps = self.normalise(images.flip(1) if self.bgr else images), []
+        for index, layer in enumerate(self.layers):
+            x = layer(x)
+            if index in self.taps:
+                maps.append(x)
+        return maps
+
+
+def trunk_weights(name: str, given: PathLike | None = None) -> Weights:
+    if name in _SEQUENTIAL:
+        return torchvision_weights(_SEQUENTIAL[name][0], given=given)
+    if name in _RESNETS:
+        # timm's name for torchvision's original weights. The bare name is taken by timm's own.
+        return Weights(f"{name}.tv_in1k", torchvision_weights(name).url, given)
+    return Backbone(name, given).weights
+
+
+def build_trunk(name: str, weights: Weights) -> Any:
+    from torchvision import models
+
+    if name in _SEQUENTIAL:
+        model, taps = _SEQUENTIAL[name]
+        # A whole VGG would spend a second on its classifier.
+        vgg = {"vgg16": "D", "vgg19": "E"}.get(model)
+        layers = (models.vgg.make_layers(models.vgg.cfgs[vgg]) if vgg else models.get_model(model).features)[
+            : taps[-1] + 1
+        ]
+        weights.load_into(layers, prefix="features.")
+        return _Tapped(layers, taps, Normalise())
+    if name in _RESNETS:
+        layers = nn.Sequential(OrderedDict(list(models.get_model(name).named_children())[:8]))
+        weights.load_into(layers)
+        return _Tapped(layers, (2, 4, 5, 6, 7), Normalise())
+    return TimmLayers(weights, Backbone(name).architecture)
+
+
+def edge_weights(name: str, given: PathLike | None = None) -> Weights:
+    if name not in EDGE_NETWORKS:
+        raise unknown_name("edge network", name, EDGE_NETWORKS)
+    return Weights(name, None, given)
+
+
+def build_edge_trunk(name: str, weights: Weights) -> _Tapped:
+    """The VGG-16 of HED (Xie and Tu, 2015) or of RCF (Liu et al., 2017), which dilates its last stage."""
+    layers: list[nn.Module] = []
+    convolutions, taps, inputs = nn.ModuleDict(), [], 3
+    for stage, (outputs, count) in enumerate(_EDGE_STAGES, start=1):
+        dilation = 2 if (name, stage) == ("rcf", 5) else 1
+        if stage > 1:
+            layers.append(nn.MaxPool2d(2, 2 // dilation, ceil_mode=True))
+        for number in range(1, count + 1):
+            key = f"conv{stage}_{number}" if name == "rcf" else str(len(layers))
+            convolutions[key] = nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation)
+            layers += [convolutions[key], nn.ReLU(inplace=True)]
+            inputs = outputs
+        taps.append(len(layers) - 1)
+    weights.load_into(convolutions, prefix="" if name == "rcf" else "features.")
+    return _Tapped(nn.Sequential(*layers), taps, Normalise([x / 255 for x in _CAFFE_MEAN], [1 / 255] * 3), bgr=True)

@@ -1,0 +1,78 @@
+"""AR content over the real world, and views of that world. Images are sRGB in 0..1."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from xrqa_torch.errors import InputError, check_counts, unknown_name
+from xrqa_torch.tensor_checks import check_layout
+from xrqa_torch.vision.numerics import unit_floats, working_dtype
+from xrqa_torch.vision.photometry import linear_to_srgb, srgb_to_linear
+
+_MODES = ("blend", "additive")
+
+
+class Superposition(nn.Module):
+    """What the eye gets from an overlay in front of a background. It is differentiable in both, and in the mixing.
+
+    Args:
+        mode: "blend" is λ · overlay + (1 − λ) · background on the encoded values, as in the CFIQA paper's eqs. 1 and
+            10. "additive" is an optical see-through display, which cannot darken: λ · overlay + τ · background in
+            linear light. That may exceed 1.
+        transmittance: τ, the share of the background's light that passes the combiner. Only for "additive".
+    """
+
+    def __init__(self, mode: str = "blend", transmittance: float = 1.0) -> None:
+        super().__init__()
+        if mode not in _MODES:
+            raise unknown_name("superposition", mode, _MODES)
+        if not 0 <= transmittance <= 1 or (mode == "blend" and transmittance != 1):
+            raise InputError(f'the transmittance is from 0 to 1, and for "additive" only, not {transmittance}')
+        self.mode, self.transmittance = mode, transmittance
+
+    def forward(self, overlay: Tensor, background: Tensor, mixing: float | Tensor = 0.5) -> Tensor:
+        """Images [B, C, H, W] or clips [B, C, T, H, W] that broadcast. λ is a number, [B], or has their axes."""
+        check_layout("overlay", overlay)
+        check_layout("background", background)
+        if overlay.ndim != background.ndim or overlay.shape[-2:] != background.shape[-2:]:
+            raise InputError(f"the overlay is {list(overlay.shape)}, and the background {list(background.shape)}")
+        if isinstance(mixing, Tensor):
+            mixing = mixing.reshape(-1, *[1] * (overlay.ndim - 1)) if mixing.ndim == 1 else mixing
+        elif not 0 <= mixing <= (1 if self.mode == "blend" else math.inf):
+            raise InputError(f"the mixing value must be from 0 to 1, not {mixing}")
+        overlay, background = (unit_floats(x, working_dtype(overlay, background)) for x in (overlay, background))
+        if self.mode == "blend":
+            return mixing * overlay + (1 - mixing) * background
+        return linear_to_srgb(mixing * srgb_to_linear(overlay) + self.transmittance * srgb_to_linear(background))
+
+
+def viewport(
+    panorama: Tensor, size: tuple[int, int], yaw: float = 0.0, pitch: float = 0.0, fov: float = 90.0
+) -> Tensor:
+    """The pinhole view [B, C, *size] of equirectangular panoramas [B, C, H, 2H], differentiably.
+
+    `size` is (h, w). The angles are degrees: `yaw` to the right of the panorama's centre, `pitch` upwards, and `fov`
+    across the view's width.
+    """
+    check_layout("panorama", panorama)
+    check_counts(height=size[0], width=size[1])
+    if panorama.ndim != 4 or abs(panorama.shape[-1] - 2 * panorama.shape[-2]) > 2:
+        raise InputError(f"an equirectangular panorama is [B, C, H, 2H], not {list(panorama.shape)}")
+    if not (0 < fov < 180 and abs(pitch) <= 90 and math.isfinite(yaw)):
+        raise InputError(f"the field of view must be below 180° and the pitch within ±90°, not {fov} and {pitch}")
+    panorama, step = unit_floats(panorama, working_dtype(panorama)), 2 * math.tan(math.radians(fov) / 2) / size[1]
+    if (needed := math.ceil(math.pi / step)) < panorama.shape[-2] / 1.5:
+        # A view that is coarser than the panorama would alias.
+        panorama = F.interpolate(panorama, (needed, 2 * needed), mode="bilinear", antialias=True)
+    down, right = ((torch.arange(n, dtype=panorama.dtype, device=panorama.device) - (n - 1) / 2) * step for n in size)
+    sine, cosine = math.sin(math.radians(pitch)), math.cos(math.radians(pitch))
+    up, ahead = sine - cosine * down[:, None], cosine + sine * down[:, None]
+    longitude = (torch.atan2(right, ahead) + math.radians(yaw) + math.pi) % (2 * math.pi) - math.pi
+    latitude = torch.atan2(up, torch.hypot(right, ahead))
+    # One column from the other side at each end closes the seam.
+    width = panorama.shape[-1]
+    grid = torch.stack([longitude / math.pi * width / (width + 2), -2 * latitude / math.pi], dim=-1)
+    wrapped = F.pad(panorama, (1, 1, 0, 0), "circular")
+    return F.grid_sample(wrapped, grid.expand(len(panorama), -1, -1, -1), padding_mode="border", align_corners=False)

@@ -1,0 +1,117 @@
+"""Pairs of rated rows for CFIQA and ARIQA, and the images of a row as one of them is to be seen."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.media.tables import read_table
+from xrqa_torch.models.cfiqa.distance import MIN_SIDE
+from xrqa_torch.training.ar_databases import ariqa_table, cfiqa_table
+from xrqa_torch.training.data import Item, Random
+from xrqa_torch.training.images import ImageStore
+from xrqa_torch.training.rated import RatedData, file_column, naming_row
+
+_PAIRINGS = ("layers", "scenes")
+
+Box = tuple[float, float, float, float]
+"""(left, top, right, bottom), as shares of an image."""
+WHOLE = (0.0, 0.0, 1.0, 1.0)
+
+
+def _random_box(random: Random) -> Box:
+    area, aspect = random.uniform(0.5, 1), math.exp(random.uniform(math.log(0.9), math.log(1.1)))
+    width, height = min(1, math.sqrt(area * aspect)), min(1, math.sqrt(area / aspect))
+    left, top = random.uniform(0, 1 - width), random.uniform(0, 1 - height)
+    return left, top, left + width, top + height
+
+
+class ConfusionData(RatedData):
+    """Rows with the columns test and reference, and as needed background and saliency.
+
+    Args:
+        manifest, database: One of them. The second is the folder of the CFIQA or the ARIQA database.
+        pairing: "layers" pairs the two rows of each superimposed image. "scenes" takes all ordered pairs of rows
+            within a content.
+        flip, crop: The chance of each, for a pair.
+    """
+
+    def __init__(
+        self,
+        pairing: str,
+        manifest: str | None = None,
+        database: str | None = None,
+        flip: float = 0.5,
+        crop: float = 0.0,
+        memory_mb: int = 2048,
+        **rated: Any,
+    ) -> None:
+        if pairing not in _PAIRINGS:
+            raise unknown_name("pairing", pairing, _PAIRINGS)
+        if (manifest is None) == (database is None):
+            raise InputError("give either data.manifest=FILE or data.database=FOLDER")
+        if database is None:
+            table = read_table(str(manifest))
+        else:
+            table = (cfiqa_table if pairing == "layers" else ariqa_table)(Path(str(database)), rated.get("fold", 0))
+            rated |= {"label": "mos", "worst": 0, "best": 10}
+        super().__init__(table, same_content="test" if pairing == "layers" else "reference", **rated)
+        self.flip, self.crop, self.images = flip, crop, ImageStore(memory_mb)
+        self.files: dict[str, list[Path]] = {}
+        self.use("test", "reference")
+        self.check_references()
+        self._pairs = self._layer_pairs() if pairing == "layers" else self._scene_pairs()
+
+    def use(self, *names: str) -> None:
+        """Check these columns' images. All are squashed to one size, so theirs need not agree."""
+        for name in names:
+            self.files[name] = file_column(self.table, name)
+            for row, path in enumerate(self.files[name]):
+                with naming_row(self.table, row):
+                    self.images.check([path], MIN_SIDE)
+                    if name == "saliency" and not self.images[path].luma().any():
+                        raise InputError(f"{path}: the saliency map is 0 everywhere")
+
+    def _grouped(self, keys: Sequence[object]) -> list[list[int]]:
+        groups = defaultdict(list)
+        for row in self.split.train:
+            groups[keys[row]].append(row)
+        return list(groups.values())
+
+    def _layer_pairs(self) -> list[Any]:
+        groups = self._grouped(self.files["test"])
+        for rows in (rows for rows in groups if len(rows) != 2):
+            problem = f"its test image has {len(rows)} rows, not one for each layer; for single references, set"
+            raise self.table.error(rows[0], f"{problem} data.pairing=scenes")
+        return groups
+
+    def _scene_pairs(self) -> list[Any]:
+        return [pair for rows in self._grouped(self.contents) for pair in product(rows, repeat=2)]
+
+    def training_keys(self) -> Sequence[Any]:
+        return self._pairs
+
+    def training_item(self, key: Sequence[int], random: Random) -> Item:
+        view = {
+            "flip": random.random() < self.flip,
+            "box": np.array(_random_box(random) if random.random() < self.crop else WHOLE),
+        }
+        return {"rows": np.array(key), "merit": np.array([self.merit(row) for row in key])} | view
+
+    def held_out_item(self, row: int, random: Random) -> Item:
+        return {}
+
+    def view(self, path: Path, flip: bool, box: Box) -> Tensor:
+        """[1, 3, h, w]"""
+        frame = self.images[path]
+        if box != WHOLE:
+            frame = frame.crop(
+                *(round(share * side) for share, side in zip(box, (frame.width, frame.height) * 2, strict=True))
+            )
+        return frame.rgb().flip(-1)[None] if flip else frame.rgb()[None]

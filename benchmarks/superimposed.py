@@ -1,12 +1,13 @@
 """CFIQA and ARIQA with real weights: their properties, and whether their heads learn.
 
 python benchmarks/superimposed.py properties DATA/photos DATA/panoramas
-python benchmarks/superimposed.py live DATA/live/labels.csv OUT
+python benchmarks/superimposed.py live DATA/live/labels.csv OUT BACKBONE SPLITS
 python benchmarks/superimposed.py model-labelled DATA/photos DATA/panoramas OUT
 """
 
 import sys
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from common import print_table, report, unseen_agreement
@@ -54,14 +55,16 @@ def properties(photos: str, panoramas: str) -> None:
     print_table(("Property", "Holds in"), [(name, f"{sum(map(bool, x))} of {len(x)}") for name, x in held.items()])
 
 
-def live(manifest: str, out: str) -> None:
+def live(manifest: str, out: str, backbone: str, splits: str) -> None:
     common = ["experiment=cfiqa_cpu", f"data.manifest={manifest}", "data.pairing=scenes", "data.batch_size=64"]
-    runs = train([*common, "data.fold=0,1,2", f"out={out}", "resume=true"], multirun=True, report=report)
+    common += [f"model.features.backbone={backbone}", "data.flip=0"]
+    runs = train([*common, f"data.fold=range({splits})", f"out={out}", "resume=true"], multirun=True, report=report)
     rows = []
     for fold, run in enumerate(runs):
-        untrained = unseen_agreement(manifest, run["contents"]["test"], lambda *x: cfiqa(*x, backbone="alexnet"))
-        rows.append((fold, f"{untrained:.3f}", f"{run['test']['srcc']:.3f}"))
-    print_table(("Split", "Baseline", "Trained"), rows)
+        untrained = unseen_agreement(manifest, run["contents"]["test"], lambda *x: cfiqa(*x, backbone=backbone))
+        rows.append((fold, untrained, run["test"]["srcc"]))
+    rows.append(("Mean", *(fmean(row[column] for row in rows) for column in (1, 2))))
+    print_table(("Split", "Baseline", "Trained"), [(name, f"{a:.3f}", f"{b:.3f}") for name, a, b in rows])
 
 
 def model_labelled(photos: str, panoramas: str, out: str) -> None:

@@ -5,8 +5,8 @@ import xrqa_torch
 from xrqa_torch import evaluation
 
 ROWS = [
-    {"errors", "lazy"},
-    {"files", "tensor_checks"},
+    {"errors"},
+    {"files", "lazy", "tensor_checks"},
     {"vision"},
     {"media"},
     {"models"},

@@ -7,7 +7,7 @@ from xrqa_torch.lazy import lazy_names
 if TYPE_CHECKING:
     from xrqa_torch.errors import InputError, InputWarning
     from xrqa_torch.losses import ARIQALoss, CFIQALoss, ConIQALoss, PerceptualLoss
-    from xrqa_torch.metrics import ARIQA, CFIQA, ConIQA, FovVideoVDP, HoloQA
+    from xrqa_torch.metrics import ARIQA, CFIQA, RQVQA, ConIQA, FovVideoVDP, HoloQA
     from xrqa_torch.regions import Region
     from xrqa_torch.vision import Display
 
@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ARIQA",
     "CFIQA",
+    "RQVQA",
     "ARIQALoss",
     "CFIQALoss",
     "ConIQA",
@@ -34,7 +35,7 @@ __getattr__, __dir__ = lazy_names(
     {
         "errors": ["InputError", "InputWarning"],
         "losses": ["ARIQALoss", "CFIQALoss", "ConIQALoss", "PerceptualLoss"],
-        "metrics": ["ARIQA", "CFIQA", "ConIQA", "FovVideoVDP", "HoloQA"],
+        "metrics": ["ARIQA", "CFIQA", "RQVQA", "ConIQA", "FovVideoVDP", "HoloQA"],
         "regions": ["Region"],
         "vision": ["Display"],
     },

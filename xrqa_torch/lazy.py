@@ -1,9 +1,11 @@
-"""Public names that load on first use."""
+"""Public names and optional packages that load on first use."""
 
 import sys
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
+
+from xrqa_torch.errors import InputError
 
 
 def lazy_names(package: str, homes: dict[str, list[str]]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
@@ -16,3 +18,12 @@ def lazy_names(package: str, homes: dict[str, list[str]]) -> tuple[Callable[[str
         return getattr(import_module(f"xrqa_torch.{home_of[name]}"), name)
 
     return get, lambda: sorted({*vars(sys.modules[package]), *home_of})
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f'{module} is needed and cannot be imported ({error}); pip install "xrqa-torch[{extra}]"'
+        ) from None

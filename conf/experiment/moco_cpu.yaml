@@ -10,15 +10,16 @@ defaults:
 test_untrained: true
 model:
   backbone: tf_efficientnet_lite0
+  momentum: 0.9
   heads:
     hidden: 512
     outputs: 128
     temperature: 0.2
 optimizer:
-  lr: 5.0e-4
+  lr: 1.0e-3
 data:
   size: 96
   batch_size: 32
-  repeats: 3
+  repeats: 10
 trainer:
-  max_epochs: 10
+  max_epochs: 7

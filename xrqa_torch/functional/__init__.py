@@ -10,6 +10,7 @@ from xrqa_torch.functional.holoqa import holoqa, holoqa_features
 from xrqa_torch.functional.maps import quality_map
 from xrqa_torch.functional.recipe import holoqa_feature_names
 from xrqa_torch.functional.regions import find_boxes
+from xrqa_torch.functional.rqvqa import rqvqa
 
 __all__ = [
     "ariqa",
@@ -24,5 +25,6 @@ __all__ = [
     "holoqa_features",
     "list_metrics",
     "quality_map",
+    "rqvqa",
     "score_files",
 ]

@@ -69,7 +69,9 @@ class DistanceJudge:
         for source in setup.sources():
             source.warn_if_random()
         self.source |= {"backbone": setup.backbone, "input_size": setup.size, "weights": identities}
-        self._network = _network(setup, None if model is None else str(model), (*identities.values(), content_hash(model) if model else ""))
+        self._network = _network(
+            setup, None if model is None else str(model), (*identities.values(), content_hash(model) if model else "")
+        )
 
     def _trained_setup(
         self, model: PathLike, backbone: str | None, weights: PathLike | None, size: int | None

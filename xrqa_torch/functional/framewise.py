@@ -9,13 +9,17 @@ from xrqa_torch.functional.statistics import frames_per_chunk
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 
 
+def full_precision(device: torch.device) -> torch.autocast:
+    return torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False)
+
+
 def frame_scores(score: Callable[..., Tensor], *clips: Tensor | None) -> Tensor:
     """[B, T] from checked clips [B, C, T, H, W]. `score` gets their frames as floats [N, C, H, W], outside autocast."""
     given = [clip for clip in clips if clip is not None]
     batch, _, frames, height, width = given[0].shape
     dtype, device = working_dtype(*given[:2]), given[0].device
     size, parts = frames_per_chunk(frames, batch * height * width, device), []
-    with torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False):
+    with full_precision(device):
         for start in range(0, frames, size):
             images = (
                 None

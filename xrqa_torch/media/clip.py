@@ -1,7 +1,7 @@
 """An open video or image: what is known about it, and its frames in order."""
 
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,6 +42,7 @@ class Clip:
         transfer: "sdr", "pq" or "hlg" by the stream's tag; None if it has none.
         details: How the pixels were read, for a report.
         frames: Can be gone through once.
+        count: Gives the number of frames without decoding them.
     """
 
     path: Path
@@ -52,6 +53,7 @@ class Clip:
     transfer: str | None
     details: dict[str, Any]
     frames: Generator[Frame, None, None]
+    count: Callable[[], int] = lambda: 1
 
     def __enter__(self) -> "Clip":
         return self

@@ -9,7 +9,7 @@ from pathlib import Path
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import PathLike, existing_file
+from xrqa_torch.files import PathLike, content_hash, existing_file
 from xrqa_torch.media.clip import Assumptions, Clip
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.media.image import open_image
@@ -24,6 +24,10 @@ def open_clip(path: PathLike, assume: Assumptions | None = None) -> Clip:
     """Open a video or an image, by its content and not its suffix."""
     file = existing_file(path)
     return open_image(file) or open_video(file, assume or Assumptions())
+
+
+def clip_hash(path: PathLike) -> str:
+    return content_hash(path)
 
 
 def read_clip(path: PathLike) -> Tensor:

@@ -1,6 +1,8 @@
 """Streamed video reading through PyAV: in order, upright, and loud about damage."""
 
 from collections.abc import Generator, Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -93,13 +95,27 @@ def _decode(path: Path, container: InputContainer, stream: av.VideoStream, fps: 
         raise InputError(f"{path}: truncated within frame {count}")
 
 
+def _video_stream(path: Path, container: InputContainer) -> av.VideoStream:
+    """The first that is no cover art."""
+    videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
+    if not videos:
+        raise InputError(f"{path}: holds no video stream")
+    return videos[0]
+
+
+def _count_frames(path: Path) -> int:
+    """By its packets, since headers lie. Damage is left for the decoder to name."""
+    count = 0
+    with open_container(path) as container, suppress(av.FFmpegError):
+        for packet in container.demux(_video_stream(path, container)):
+            count += packet.size > 0 and not packet.is_discard
+    return max(count, 1)
+
+
 def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator[Frame, None, None]:
     """The first item is the first frame once more, given as soon as `facts` has been filled in."""
     with open_container(path) as container:
-        videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-        if not videos:
-            raise InputError(f"{path}: holds no video stream")
-        stream = videos[0]
+        stream = _video_stream(path, container)
         if stream.codec_context is None:
             raise InputError(f"{path}: there is no decoder for its video stream")
         check_pixel_count(path, stream.width, stream.height)
@@ -130,4 +146,6 @@ def open_video(path: Path, assume: Assumptions) -> Clip:
     # Once started, the generator closes the file however it ends.
     frames = _frames(path, assume, facts)
     first = next(frames)
-    return Clip(path=path, width=first.width, height=first.height, frames=frames, **facts)
+    return Clip(
+        path=path, width=first.width, height=first.height, frames=frames, count=partial(_count_frames, path), **facts
+    )

@@ -1,6 +1,6 @@
 """The torchmetrics classes."""
 
 from xrqa_torch.metrics.band_metrics import FovVideoVDP, HoloQA
-from xrqa_torch.metrics.learned import ARIQA, CFIQA, ConIQA
+from xrqa_torch.metrics.learned import ARIQA, CFIQA, RQVQA, ConIQA
 
-__all__ = ["ARIQA", "CFIQA", "ConIQA", "FovVideoVDP", "HoloQA"]
+__all__ = ["ARIQA", "CFIQA", "RQVQA", "ConIQA", "FovVideoVDP", "HoloQA"]

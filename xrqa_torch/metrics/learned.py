@@ -7,6 +7,8 @@ from torch import Tensor
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.cfiqa import DistanceJudge
 from xrqa_torch.functional.coniqa import ConIQAJudge
+from xrqa_torch.functional.inputs import check_fps
+from xrqa_torch.functional.rqvqa import RQVQAJudge
 from xrqa_torch.functional.saliency import Saliency
 from xrqa_torch.metrics.mean_score import MeanScore
 
@@ -84,3 +86,26 @@ class ARIQA(_DistanceMetric):
     def update(self, preds: Tensor, target: Tensor, background: Tensor, saliency: Saliency = None) -> None:
         """Add superimposed views, with their clean AR images and their backgrounds."""
         self.add_scores(self._judge.over(preds, target, background, saliency, self.validate_args).mean(1))
+
+
+class RQVQA(MeanScore):
+    """The mean of `functional.rqvqa`, which explains the arguments. Lower is better if it was trained on DMOS.
+
+    Further keywords go to `torchmetrics.Metric`.
+    """
+
+    is_differentiable = True
+    higher_is_better = True
+
+    def __init__(
+        self, model: PathLike | None = None, fps: float = 30, *, validate_args: bool = True, **kwargs: Any
+    ) -> None:
+        check_fps(fps)
+        judge = RQVQAJudge(model)
+        super().__init__((judge.source, fps), **kwargs)
+        self._judge, self.fps, self.validate_args = judge, fps, validate_args
+        self.follow_ratings(judge.scale is None or judge.scale.higher_is_better)
+
+    def update(self, preds: Tensor, target: Tensor | None = None) -> None:
+        """Add images or whole clips. `target` goes unused, and lets this share a collection with the other metrics."""
+        self.add_scores(self._judge(preds, self.fps, None, self.validate_args))

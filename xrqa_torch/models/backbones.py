@@ -29,11 +29,11 @@ def _reject(record: logging.LogRecord) -> bool:
     return False
 
 
-def pooled_network(weights: Weights, architecture: str, **options: Any) -> Any:
+def pooled_network(weights: Weights, architecture: str) -> Any:
     """A timm network without its classifier, with every tensor from `weights`."""
     import timm
 
-    network = timm.create_model(architecture, num_classes=0, **options)
+    network = timm.create_model(architecture, num_classes=0)
     weights.load_into(network)
     return network
 
@@ -94,8 +94,16 @@ class Backbone:
 
     @property
     def architecture(self) -> str:
-        """timm's name for it."""
-        return "resnet50" if self.name in _RESNETS else self.name
+        """timm's name for it. A name that would make timm fetch a model of someone's own is none."""
+        import timm
+
+        name = "resnet50" if self.name in _RESNETS else str(self.name)
+        try:
+            timm.models.model_entrypoint(name)
+            timm.models.get_pretrained_cfg(name)
+        except (KeyError, RuntimeError):
+            raise InputError(f"unknown backbone {name!r}; choose {MOCO_V3} or a name from timm.list_models()") from None
+        return name
 
     @property
     def weights(self) -> Weights:
@@ -103,13 +111,7 @@ class Backbone:
             return Weights(self.name, _RESNETS[self.name], self.given)
         import timm
 
-        try:
-            timm.models.model_entrypoint(self.name)
-            config = timm.models.get_pretrained_cfg(self.name)
-        except (KeyError, RuntimeError):
-            raise InputError(
-                f"unknown backbone {self.name!r}; choose {MOCO_V3} or a name from timm.list_models()"
-            ) from None
+        config = timm.models.get_pretrained_cfg(self.architecture)
         url = config.url if config and isinstance(config.url, str) else None
         if config and config.hf_hub_id:
             url = f"https://huggingface.co/{config.hf_hub_id}/resolve/main/model.safetensors"

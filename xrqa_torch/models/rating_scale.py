@@ -32,3 +32,9 @@ class RatingScale:
 
     def rating(self, merit: Values) -> Values:
         return self.worst + merit * (self.best - self.worst)
+
+
+def usual_scale(label: str, ratings: np.ndarray) -> RatingScale | None:
+    """From end to end of these ratings, in the direction that their name tells; None if it does not."""
+    direction, ends = label_direction(label), (float(ratings.min()), float(ratings.max()))
+    return None if direction is None else RatingScale(label, *(ends if direction else ends[::-1]))

@@ -81,7 +81,7 @@ class Trained:
         """For a result's settings. `rated` says whether the score is on the ratings' scale."""
         head = {"name": f"{self.system}-{self.digest[:12]}", "fitted_on": self.details.get("data", "unnamed data")}
         if self.scale is None or not rated:
-            return {"head": head | {"note": "the score is a distance"}}
+            return {"head": head | {"note": "the score is on no rating scale" if rated else "the score is a distance"}}
         scale = {"label": self.scale.label, "higher_is_better": self.scale.higher_is_better}
         return {"head": head | scale | {"note": "the score is on those ratings' scale"}}
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 from threading import RLock
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,10 +18,16 @@ from xrqa_torch.files import PathLike, content_hash, existing_file
 from xrqa_torch.models.frozen import Frozen
 
 RANDOM = "random"
-_SUFFIXES = (".safetensors", ".pth", ".pt", ".pth.tar")
+_SUFFIXES = (".safetensors", ".pth", ".pt", ".pth.tar", ".pyth")
 # What training wrappers put before a network's own keys: DistributedDataParallel, and MoCo-v3.
 _WRAPPERS = ("", "module.", "module.base_encoder.", "base_encoder.")
+# Checkpoints often note their own results beside the tensors, as NumPy's numbers.
+_SCALAR = np.float64().__reduce__()[0]
+_NUMPY_NUMBERS: list[Any] = [_SCALAR, (_SCALAR, "numpy.core.multiarray.scalar"), np.dtype]
+_NUMPY_NUMBERS += [np.dtypes.Float64DType, np.dtypes.Float32DType, np.dtypes.Int64DType]
 _building = RLock()
+
+Rename = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 
 
 def weights_folder() -> Path:
@@ -32,14 +40,30 @@ def read_weights(path: PathLike) -> dict[str, Tensor]:
 
     file = existing_file(path)
     try:
-        state = load_file(file) if file.suffix == ".safetensors" else torch.load(file, "cpu", weights_only=True)
+        with torch.serialization.safe_globals(_NUMPY_NUMBERS):
+            state = load_file(file) if file.suffix == ".safetensors" else torch.load(file, "cpu", weights_only=True)
     except Exception:  # Each kind of damage has an error type of its own.
         raise InputError(f"{file}: damaged, or not a file of plain tensors; pickled objects are never loaded") from None
-    if isinstance(state, dict) and isinstance(state.get("state_dict"), dict):
-        state = state["state_dict"]
+    for entry in ("state_dict", "model_state", "model_state_dict"):
+        if isinstance(state, dict) and isinstance(state.get(entry), dict):
+            state = state[entry]
     if not isinstance(state, dict) or not any(isinstance(value, Tensor) for value in state.values()):
         raise InputError(f"{file}: holds no named tensors")
     return {str(key): value for key, value in state.items() if isinstance(value, Tensor)}
+
+
+def checked_state(module: nn.Module, state: dict[str, Tensor], refusal: str, prefix: str = "") -> dict[str, Tensor]:
+    """A whole `state_dict` for `module`, from the keys that start with `prefix`. `refusal` opens the message."""
+    wanted = module.state_dict()
+    prefix = max(
+        (wrapper + prefix for wrapper in _WRAPPERS), key=lambda start: sum(start + key in state for key in wanted)
+    )
+    # Older files lack batch norm's counter, which plays no part in inference.
+    keys = [key for key in wanted if not key.endswith("num_batches_tracked")]
+    for key in keys:
+        if prefix + key not in state or state[prefix + key].shape != wanted[key].shape:
+            raise InputError(f"{refusal}: it lacks {prefix + key} of shape {list(wanted[key].shape)}")
+    return wanted | {key: state[prefix + key] for key in keys}
 
 
 @dataclass(frozen=True)
@@ -50,11 +74,13 @@ class Weights:
         name: The file's stem in the weights folder.
         url: Where they are published, if they are.
         given: The user's own file, which comes first, or "random" to ask for none.
+        hint: What to save, where there is no `url`.
     """
 
     name: str
     url: str | None = None
     given: PathLike | None = None
+    hint: str | None = None
 
     def _in_folder(self, suffix: str) -> Path:
         return weights_folder() / f"{self.name.replace('/', '_')}{suffix}"
@@ -83,6 +109,8 @@ class Weights:
 
     def _download(self) -> Path:
         target = self._in_folder(".pth" if self.url and not self.url.endswith(".safetensors") else ".safetensors")
+        if self.hint is not None:
+            raise InputError(f"the weights of {self.name} are missing; save {self.hint} as {self._in_folder('.pt')}")
         if self.url is None:
             raise InputError(f"the weights of {self.name} are missing, and none are published; save yours as {target}")
         reason = "HF_HUB_OFFLINE is set"
@@ -105,22 +133,11 @@ class Weights:
         if self.given == RANDOM:
             warn(f"{self.name} has random weights, as asked, so its output means nothing")
 
-    def load_into(self, module: nn.Module, prefix: str = "") -> None:
+    def load_into(self, module: nn.Module, prefix: str = "", rename: Rename = dict) -> None:
         """Fill every tensor of `module` from the keys that start with `prefix`, so that none stays random."""
-        if (file := self.find()) is None:
-            return
-        state, wanted = read_weights(file), module.state_dict()
-        prefix = max(
-            (wrapper + prefix for wrapper in _WRAPPERS), key=lambda start: sum(start + key in state for key in wanted)
-        )
-        # Older files lack batch norm's counter, which plays no part in inference.
-        keys = [key for key in wanted if not key.endswith("num_batches_tracked")]
-        for key in keys:
-            if prefix + key not in state or state[prefix + key].shape != wanted[key].shape:
-                raise InputError(
-                    f"{file}: is not for {self.name}: it lacks {prefix + key} of shape {list(wanted[key].shape)}"
-                )
-        module.load_state_dict(wanted | {key: state[prefix + key] for key in keys})
+        if (file := self.find()) is not None:
+            state = rename(read_weights(file))
+            module.load_state_dict(checked_state(module, state, f"{file}: is not for {self.name}", prefix))
 
 
 def torchvision_weights(name: str, version: str = "IMAGENET1K_V1", given: PathLike | None = None) -> Weights:

@@ -18,6 +18,8 @@ __getattr__, __dir__ = lazy_names(
         "training.confusion_data": ["ConfusionData"],
         "training.coniqa": ["ConIQATask", "PairData"],
         "training.deepcgh": ["DeepCGHTask", "PhotoData"],
+        "training.rqvqa": ["RQVQATask"],
+        "training.rqvqa_data": ["TableData", "VideoData"],
         "training.moco": ["MoCoTask", "ViewData"],
     },
 )

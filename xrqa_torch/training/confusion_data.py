@@ -65,7 +65,7 @@ class ConfusionData(RatedData):
         self.flip, self.crop, self.images = flip, crop, ImageStore(memory_mb)
         self.files: dict[str, list[Path]] = {}
         self.use("test", "reference")
-        self.check_references()
+        self.check_files("reference")
         self._pairs = self._layer_pairs() if pairing == "layers" else self._scene_pairs()
 
     def use(self, *names: str) -> None:

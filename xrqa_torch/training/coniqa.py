@@ -47,7 +47,7 @@ class PairData(RatedData):
         self.crop, self.unlabelled_batch_size = crop, unlabelled_batch_size
         self.images, self._size = ImageStore(memory_mb), None
         self.pairs = self._checked_pairs(self.table, set(self.split.train))
-        sides = self.check_references()
+        sides = self.check_files("reference")
         self.unrated = [self.pairs[row] for row in self.split.train]
         if unlabelled is not None:
             if not unlabelled_batch_size:

@@ -1,6 +1,7 @@
 """What every data module does. Batches depend on the seed and the step alone, so a resumed run repeats them."""
 
 import hashlib
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,10 +50,18 @@ class SplitData(LightningDataModule):
         check_counts(repeats=repeats)
         check_counts(0, workers=workers)
         self.batch_size, self.repeats, self.workers, self.seed = batch_size, repeats, workers, seed
+        self.report: Callable[[str], None] | None = None
+        self._reported = time.monotonic()
 
     def __getstate__(self) -> dict[str, Any]:
         """A loading process has no use for the trainer."""
-        return self.__dict__ | {"trainer": None}
+        return self.__dict__ | {"trainer": None, "report": None}
+
+    def progress(self, what: str, done: int, total: int) -> None:
+        """Report slow work, once a minute."""
+        if self.report and time.monotonic() > self._reported + 60:
+            self._reported = time.monotonic()
+            self.report(f"{what}: {done} of {total}")
 
     def training_keys(self) -> Sequence[Any]:
         """What `training_item` is called with, once each in a pass."""

@@ -19,6 +19,8 @@ from xrqa_torch.training.task import Task
 
 # A rank among more candidates than this would cost memory, and tell no more.
 _MOST_CANDIDATES = 4096
+# Pairs of views of each held-out image. With one, the luck of the crops outweighs what training does.
+_HELD_OUT_DRAWS = 4
 
 
 def augmentation(size: int, least_area: float, blur: float, solarise: float) -> nn.Module:
@@ -39,20 +41,21 @@ class ViewData(FolderData):
     """Two augmented views of each image, `size` pixels square, each showing at least `least_area` of it."""
 
     smallest_batch = 2
-    held_out_batch = 16
+    held_out_batch = 4
 
     def __init__(self, size: int = 224, least_area: float = 0.2, **folder: Any) -> None:
         check_counts(MIN_SIDE, size=size)
         super().__init__(min_side=MIN_SIDE, **folder)
         self._views = augmentation(size, least_area, 1.0, 0.0), augmentation(size, least_area, 0.1, 0.2)
 
-    def training_item(self, key: int, random: Random) -> Item:
+    def training_item(self, key: int, random: Random, draws: int = 1) -> Item:
         image = (255 * self.images[self.files[key]].rgb()).round().to(torch.uint8)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(random.integers(2**63)))
-            return {"views": torch.stack([view(image) for view in self._views]) / 255}
+            return {"views": torch.stack([view(image) for view in self._views * draws]) / 255}
 
-    held_out_item = training_item  # type: ignore[assignment]
+    def held_out_item(self, row: int, random: Random) -> Item:
+        return self.training_item(row, random, _HELD_OUT_DRAWS)
 
 
 class MoCoTask(Task):
@@ -94,10 +97,10 @@ class MoCoTask(Task):
 
     def judge(self, batch: Item) -> Tensor:
         features = self.network.backbone(self.network.normalise(batch["views"].flatten(0, 1)))
-        return F.normalize(features.float()).unflatten(0, (-1, 2))
+        return F.normalize(features.float()).unflatten(0, (-1, _HELD_OUT_DRAWS, 2))
 
     def figures(self, rows: list[int], judged: np.ndarray) -> dict[str, float]:
-        likeness = judged[:_MOST_CANDIDATES, 0] @ judged[:_MOST_CANDIDATES, 1].T
+        likeness = [draw[:, 0] @ draw[:, 1].T for draw in judged[:_MOST_CANDIDATES].swapaxes(0, 1)]
         # Ties count against it, so that a collapsed network scores worst.
-        ranks = np.concatenate([(~(x < x.diagonal()[:, None])).sum(1) for x in (likeness, likeness.T)])
+        ranks = np.concatenate([(~(x < x.diagonal()[:, None])).sum(1) for both in likeness for x in (both, both.T)])
         return {"retrieval": float((ranks == 1).mean()), "reciprocal_rank": float((1 / ranks).mean())}

@@ -11,9 +11,9 @@ import numpy as np
 from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.evaluation import columns
 from xrqa_torch.evaluation.correlations import FEWEST_ROWS
-from xrqa_torch.files import content_hash
+from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.media.tables import Table
-from xrqa_torch.models.rating_scale import RatingScale, label_direction
+from xrqa_torch.models.rating_scale import RatingScale, label_direction, usual_scale
 from xrqa_torch.training.data import SplitData
 from xrqa_torch.training.splits import Split, split_by_content
 
@@ -40,7 +40,7 @@ def _hashes(table: Table, name: str) -> list[str]:
     hashes = []
     for row, path in enumerate(file_column(table, name)):
         with naming_row(table, row):
-            hashes.append(content_hash(path))
+            hashes.append(clip_hash(path))
     return hashes
 
 
@@ -110,14 +110,12 @@ class RatedData(SplitData):
         self.scale = self._scale(label, worst, best)
 
     def _scale(self, label: str, worst: float | None, best: float | None) -> RatingScale:
-        direction = label_direction(label)
-        if worst is None and best is None and direction is not None:
-            ends = np.sort(self.ratings[self.split.train])[[0, -1]].tolist()
-            return RatingScale(label, *(ends if direction else ends[::-1]))
+        if worst is None and best is None and (usual := usual_scale(label, self.ratings[self.split.train])):
+            return usual
         if not (isinstance(worst, int | float) and isinstance(best, int | float)) or worst == best:
             raise InputError(f"{self.source}: give both ends of the scale of {label!r}, as data.worst and data.best")
         scale = RatingScale(label, float(worst), float(best))
-        if direction not in (None, scale.higher_is_better):
+        if label_direction(label) not in (None, scale.higher_is_better):
             warn(f"{self.source}: data.worst and data.best run against what the name {label!r} suggests")
         for row in np.flatnonzero(np.abs(scale.merit(self.ratings) - 0.5) > 0.5 + 1e-9).tolist():
             raise self.table.error(row, f"{self.ratings[row]:g} is outside the scale from {worst:g} to {best:g}")
@@ -127,13 +125,13 @@ class RatedData(SplitData):
         """The rating from 0, the worst, to 1."""
         return np.float32(self.scale.merit(self.ratings[row]))
 
-    def check_references(self) -> dict[str, str]:
-        """Refuse a reference that is on two sides under two contents' names. Gives the side of each one's hash."""
-        hashes, sides = _hashes(self.table, "reference"), dict[str, str]()
+    def check_files(self, column: str) -> dict[str, str]:
+        """Refuse a file that is on two sides under two contents' names. Gives the side of each one's hash."""
+        hashes, sides = _hashes(self.table, column), dict[str, str]()
         for name, rows in self.split._asdict().items():
             for row in rows:
                 if sides.setdefault(hashes[row], name) != name:
-                    problem = f"its reference is in the {sides[hashes[row]]} part too, under another content's name"
+                    problem = f"its {column} file is in the {sides[hashes[row]]} part too, under another content's name"
                     raise self.table.error(row, problem)
         return sides
 

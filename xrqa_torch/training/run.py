@@ -26,7 +26,7 @@ from xrqa_torch.training.task import RatedTask, Task
 
 RESULTS_VERSION = 1
 # These may change when a run is resumed. The data's files may move, as long as its rows stay.
-_FREE = {"workers", "memory_mb", "manifest", "folder", "database", "cache", "unlabelled"}
+_FREE = {"workers", "memory_mb", "manifest", "folder", "database", "cache", "feature_folder", "device", "unlabelled"}
 
 Report = Callable[[str], None]
 
@@ -87,6 +87,7 @@ def _run(config: dict[str, Any], report: Report) -> dict[str, Any]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         data = Builder(config["data"])(seed=seed)
+        data.report = report
         optimizer, schedule = (Builder(config[group]) for group in ("optimizer", "schedule"))
         task: Task = Builder(config["model"])(data=data, optimizer=optimizer, schedule=schedule)
     identity = {key: config[key] for key in ("seed", "model", "optimizer", "schedule")}

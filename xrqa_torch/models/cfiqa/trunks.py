@@ -73,7 +73,7 @@ def build_trunk(name: str, weights: Weights) -> Any:
 def edge_weights(name: str, given: PathLike | None = None) -> Weights:
     if name not in EDGE_NETWORKS:
         raise unknown_name("edge network", name, EDGE_NETWORKS)
-    return Weights(name, None, given)
+    return Weights(name, None, given, f"a trained {name.upper()} edge network")
 
 
 def build_edge_trunk(name: str, weights: Weights) -> _Tapped:

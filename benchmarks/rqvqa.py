@@ -1,0 +1,47 @@
+"""RQ-VQA on human ratings, and at the paper's size.
+
+python benchmarks/rqvqa.py live DATA/live/labels.csv OUT
+python benchmarks/rqvqa.py konvid DATA/tables/konvid_videval.csv OUT
+"""
+
+import sys
+from pathlib import Path
+from statistics import median
+
+from common import print_table, report
+
+from xrqa_torch.evaluation import content_splits, cross_validate
+from xrqa_torch.evaluation.feature_table import read_features
+from xrqa_torch.media.tables import read_table, write_table
+from xrqa_torch.training import train
+
+SPLITS = 10
+
+
+def live(manifest: str, out: str) -> None:
+    """The trainer gets a manifest without the references."""
+    table, blind = read_table(manifest), Path(out, "without_references.csv")
+    tests = (path.absolute() for path in table.paths("test"))
+    write_table(blind, ("test", "dmos", "content"), zip(tests, table.text("dmos"), table.text("content"), strict=True))
+    (run,) = train(
+        ["experiment=rqvqa_cpu", f"data.manifest={blind}", f"data.cache={out}/cache", f"out={out}/run"], report=report
+    )
+    print(f"{run['seconds'] / 60:.1f} minutes; epoch {run['epoch']}; test {run['test']}")
+
+
+def konvid(features: str, out: str) -> None:
+    table, complete = read_table(features), Path(out, "complete.csv")
+    write_table(complete, table.names, (row for row in table.rows if all(row)))
+    given = ["experiment=rqvqa_head", "data=table", f"data.manifest={complete}", f"data.fold=range({SPLITS})"]
+    runs = train([*given, f"out={out}"], multirun=True)
+    data = read_features(complete, (), None, None)
+    splits = content_splits(data.contents, SPLITS)
+    assert [sorted(data.contents[test]) for _, test in splits] == [run["contents"]["test"] for run in runs]
+    svr = cross_validate(data.matrix("all"), data.labels, data.contents, splits)["srcc"]
+    results = {"RQ-VQA's head": [run["test"]["srcc"] for run in runs], "SVR": svr}
+    rows = [(name, *(f"{pick(srcc):.3f}" for pick in (median, min, max))) for name, srcc in results.items()]
+    print_table(("SRCC", "Median", "Lowest", "Highest"), rows)
+
+
+if __name__ == "__main__":
+    {"live": live, "konvid": konvid}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,9 @@
+_target_: xrqa_torch.training.RQVQATask
+spatial:
+  backbone: swin_base_patch4_window12_384.ms_in22k  # any timm model
+  size: 384
+  short_side: 384  # null keeps the frames' own size
+  crops: 1  # along each axis, in scoring
+  attention_blocks: 3
+weights: null  # the backbone's start, such as the authors' LSVQ checkpoint; by default timm's
+standardise: false

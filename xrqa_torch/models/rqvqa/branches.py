@@ -1,0 +1,101 @@
+"""The frozen branches by name: their weights, and the authors' files of their features."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import existing_file
+from xrqa_torch.models.frozen import Frozen
+from xrqa_torch.models.rqvqa import fastvqa, liqe, qalign, slowfast
+from xrqa_torch.models.rqvqa.sampling import Branch
+
+_AUTHORS_STEPS = 8
+
+
+class BranchInfo(NamedTuple):
+    """`folder` and `file` are where the authors keep a video's features. `{step}` counts its seconds."""
+
+    kind: Callable[[Any], Branch]
+    weights: Any
+    folder: str
+    file: str
+
+
+# In the order of the regressor's columns.
+BRANCHES = {
+    "slowfast": BranchInfo(slowfast.FastPathway, slowfast.WEIGHTS, "SlowFast", "/feature_{step}_fast_feature.npy"),
+    "qalign": BranchInfo(qalign.QAlign, qalign.WEIGHTS, "QAlign", "/{step:03d}.npy"),
+    "liqe": BranchInfo(liqe.LIQE, liqe.WEIGHTS, "LIQE", "/feature_{step}_LIQE_feature.npy"),
+    "fastvqa": BranchInfo(fastvqa.FastVQA, fastvqa.WEIGHTS, "FASTVQA", ".npy"),
+}
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    wanted = set(names)
+    for name in sorted(wanted - set(BRANCHES)):
+        raise unknown_name("branch", name, BRANCHES)
+    return [name for name in BRANCHES if name in wanted]
+
+
+def identities(names: Iterable[str]) -> dict[str, str]:
+    """The SHA-256 of each branch's weights. If any are missing, the error names every one of those."""
+    found, problems = {}, []
+    for name in names:
+        try:
+            found[name] = BRANCHES[name].weights.identity()
+        except InputError as error:
+            problems.append(f"[{name}] {error}")
+    if problems:
+        raise InputError(" ".join(problems))
+    return found
+
+
+@lru_cache(maxsize=len(BRANCHES))
+def frozen_branch(name: str, identity: str) -> Frozen[Branch]:
+    return Frozen(lambda: BRANCHES[name].kind(BRANCHES[name].weights))
+
+
+def branches_in(root: Path | None) -> list[str]:
+    """Those that have a folder in the authors' layout."""
+    if root is None:
+        return []
+    if not (found := [name for name, info in BRANCHES.items() if (root / info.folder).is_dir()]):
+        raise InputError(f"{root}: has none of the folders {', '.join(info.folder for info in BRANCHES.values())}")
+    return found
+
+
+def _read_vector(path: Path) -> np.ndarray:
+    source = existing_file(path)
+    try:
+        values = np.array(np.load(source, mmap_mode="r", allow_pickle=False).squeeze(), np.float32)
+    except (ValueError, OSError, EOFError, AttributeError):
+        raise InputError(f"{path}: damaged, or not an array of numbers") from None
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise InputError(f"{path}: must hold one vector of finite numbers")
+    return values
+
+
+def read_authors_features(root: Path, name: str, video: Path) -> Tensor:
+    """[width]: the mean over the first eight seconds, which is all that the authors' model sees.
+
+    They are filed under the video's name without its suffix, with as many of its folders in front as they have there.
+    """
+    info, parts = BRANCHES[name], video.absolute().with_suffix("").parts[1:]
+
+    def file(start: int, step: int) -> Path:
+        return root / info.folder / ("/".join(parts[start:]) + info.file.format(step=step))
+
+    start = next((start for start in range(len(parts)) if file(start, 0).is_file()), None)
+    if start is None:
+        raise InputError(f"{video}: has no {name} features, such as {file(len(parts) - 1, 0)}")
+    files = list(dict.fromkeys(file(start, step) for step in range(_AUTHORS_STEPS)))
+    vectors = [_read_vector(path) for path in files[: sum(map(Path.is_file, files))]]
+    if len({len(vector) for vector in vectors}) > 1:
+        raise InputError(f"{files[0]}: the steps beside it have other lengths")
+    return torch.from_numpy(np.mean(vectors, axis=0))

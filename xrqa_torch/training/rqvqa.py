@@ -1,0 +1,71 @@
+"""Training RQ-VQA with the PLCC loss."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.models.backbones import Backbone
+from xrqa_torch.models.rqvqa.convert import backbone_tensors
+from xrqa_torch.models.rqvqa.model import Ensemble, plcc_loss
+from xrqa_torch.models.rqvqa.spatial import SpatialBranch
+from xrqa_torch.training.data import Item
+from xrqa_torch.training.task import RatedTask
+
+_KEY_FRAMES_AT_ONCE = 8
+
+
+class RQVQATask(RatedTask):
+    """At the end, a line fitted on the validation rows takes the output to the ratings' scale.
+
+    Args:
+        spatial: The arguments of `SpatialBranch`; None for a head on frozen features alone.
+        weights: What the backbone starts from: a timm file, the authors' LSVQ checkpoint, or None for its own.
+        standardise: Whether to bring each frozen feature to a mean of 0 and a spread of 1. The paper does not.
+    """
+
+    system = "rqvqa"
+
+    def __init__(
+        self, spatial: dict[str, Any] | None, weights: str | None = None, standardise: bool = False, **task: Any
+    ) -> None:
+        super().__init__(**task)
+        branch = None if spatial is None else SpatialBranch(**spatial)
+        if spatial and branch:
+            start = Backbone(spatial["backbone"], weights).weights
+            start.load_into(branch.backbone, rename=partial(backbone_tensors, backbone=branch.backbone))
+        # The widths come from the features, and those take long, so all else is checked first.
+        self.data.extract(branch)
+        widths = {name: x.shape[1] for name, x in self.data.features.items()}
+        self.network = Ensemble(widths, spatial, weights=self.data.weights)
+        self.member.spatial = branch
+        if standardise and widths:
+            spread, centre = torch.std_mean(torch.cat(list(self.data.features.values()), 1)[self.data.split.train], 0)
+            self.member.centre, self.member.spread = centre, torch.where(spread > 0, spread, 1)
+
+    @property
+    def member(self) -> Any:
+        return self.network.members[0]
+
+    def losses(self, batch: Item) -> dict[str, Tensor]:
+        spatial = [self.member.spatial.features(batch["squares"])] if "squares" in batch else []
+        return {"loss": plcc_loss(self.network(batch["features"], spatial), batch["merit"])}
+
+    def judge(self, batch: Item) -> Tensor:
+        spatial = []
+        if "key_frames" in batch:
+            branch, parts = self.member.spatial, batch["key_frames"][0].split(_KEY_FRAMES_AT_ONCE)
+            spatial = [torch.cat([branch.features(branch.squares(part / 255)) for part in parts]).mean(0, keepdim=True)]
+        # Half precision would tie the scores of neighbours.
+        with torch.autocast(self.device.type, enabled=False):
+            scores = self.network(batch["features"], [x.float() for x in spatial])
+        return self.data.scale.merit(scores) if self._calibrated else scores
+
+    _calibrated = False
+
+    def finish(self, validation: dict[int, np.ndarray]) -> None:
+        line = np.polyfit(list(validation.values()), self.data.ratings[list(validation)], 1)
+        self.member.calibration.copy_(torch.from_numpy(line))
+        self._calibrated = True

@@ -1,0 +1,148 @@
+"""Rated videos or images without references, or rows of features that are at hand already."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, check_counts
+from xrqa_torch.evaluation import columns
+from xrqa_torch.functional.conditions import find_device
+from xrqa_torch.media.tables import Table, read_table
+from xrqa_torch.models.rqvqa.branches import branches_in, identities, in_order, read_authors_features
+from xrqa_torch.models.rqvqa.spatial import SpatialBranch
+from xrqa_torch.tensor_checks import check_min_side
+from xrqa_torch.training.data import Item, Random
+from xrqa_torch.training.feature_cache import KEY_FRAMES, FeatureCache, read_cached
+from xrqa_torch.training.rated import RatedData, file_column, naming_row
+
+_KVQ_GROUP, _KVQ_TRAINING_SHARE = 7, 0.8
+
+
+def kvq_table(given: Table, fold: int) -> Table:
+    """KVQ's list, in which each seven rows share a source, with the authors' split for this round. It has no test."""
+    check_counts(0, fold=fold)
+    if len(given) % _KVQ_GROUP:
+        raise InputError(f"{given.path}: has {len(given)} rows, and KVQ's come in groups of {_KVQ_GROUP}")
+    order = np.random.RandomState(10 * (fold + 1)).permutation(len(given) // _KVQ_GROUP)
+    training = set(order[: int(_KVQ_TRAINING_SHARE * len(order))].tolist())
+    rows = [
+        [file, score, str(row // _KVQ_GROUP), "train" if row // _KVQ_GROUP in training else "val"]
+        for row, (file, score) in enumerate(zip(given.text("filename"), given.portable("score"), strict=True))
+    ]
+    return Table(given.path, ["test", "mos", "content", "split"], rows, given.lines)
+
+
+class _FeatureData(RatedData):
+    """`features` has [rows, width] for each frozen branch, and `weights` the SHA-256 of those that ran here."""
+
+    smallest_batch = 3
+    features: dict[str, Tensor]
+    weights: dict[str, str]
+
+    def _item(self, row: int) -> Item:
+        return {"features": {name: x[row] for name, x in self.features.items()}, "merit": self.merit(row)}
+
+    def training_item(self, key: int, random: Random) -> Item:
+        return self._item(key)
+
+    def held_out_item(self, row: int, random: Random) -> Item:
+        return self._item(row)
+
+
+class TableData(_FeatureData):
+    """A table whose `features` are columns: names and wildcards with commas between, as for `xrqa fit`."""
+
+    held_out_batch = 256
+
+    def __init__(self, manifest: str, features: str = "*", **rated: Any) -> None:
+        super().__init__(read_table(str(manifest)), **rated)
+        names = columns.matching_columns(self.table, [features], [self.scale.label])
+        values = np.stack([self.table.numbers(name, complete=True) for name in names], axis=1)
+        self.features, self.weights = {"table": torch.from_numpy(values).float()}, {}
+
+    def extract(self, spatial: SpatialBranch | None) -> None:
+        if spatial is not None:
+            raise InputError("a table has no frames for a backbone; set model.spatial=null")
+
+
+class VideoData(_FeatureData):
+    """The files in the column test.
+
+    Args:
+        branches: The frozen ones: any of slowfast, qalign, liqe and fastvqa.
+        cache: The folder that their features and the key frames are kept in.
+        feature_folder: Features in the authors' layout. The branches that it has are read, not run.
+        kvq: Whether the manifest is KVQ's own list.
+        steps: The key frames of a video in a training batch.
+        reader: "pyav" or "decord".
+        device: Where the frozen branches run; by default a GPU if there is one.
+    """
+
+    def __init__(
+        self,
+        manifest: str,
+        branches: list[str],
+        cache: str,
+        feature_folder: str | None = None,
+        kvq: bool = False,
+        steps: int = 8,
+        reader: str = "pyav",
+        device: str | None = None,
+        **rated: Any,
+    ) -> None:
+        table = read_table(str(manifest))
+        super().__init__(kvq_table(table, rated.get("fold", 0)) if kvq else table, **rated)
+        check_counts(steps=steps)
+        self._videos, self._branches, self._steps = file_column(self.table, "test"), in_order(branches), steps
+        self._authors = None if feature_folder is None else Path(str(feature_folder))
+        self.weights = identities(name for name in self._branches if name not in branches_in(self._authors))
+        usual = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+        self._cache = FeatureCache(Path(str(cache)), dict(self.weights), reader, find_device(device or usual))
+        self._key_frames: dict[int, Path] = {}
+        self._side = 0
+
+    def _extract_row(self, row: int) -> dict[str, Tensor]:
+        paths = self._cache.fill(self._videos[row]) if self._cache.parts else {}
+        if self._side:
+            self._key_frames[row] = paths[KEY_FRAMES]
+            height, width = read_cached(paths[KEY_FRAMES]).shape[-2:]
+            check_min_side(height, width, self._side)
+        authors = self._authors or Path()
+        return {
+            name: read_cached(paths[name]) if name in paths else read_authors_features(authors, name, self._videos[row])
+            for name in self._branches
+        }
+
+    def extract(self, spatial: SpatialBranch | None) -> None:
+        """Go through every video that the cache lacks."""
+        if spatial is not None:
+            self._side, self._cache.parts[KEY_FRAMES] = spatial.size, spatial.short_side
+        count, found = len(self._videos), {}
+        if self._cache.parts:
+            self.check_files("test")
+        # Processes that start together begin at different rows, and find the rest done.
+        start = count * int(os.environ.get("RANK", 0)) // int(os.environ.get("WORLD_SIZE", 1))
+        for done, row in enumerate(np.roll(np.arange(count), -start).tolist(), start=1):
+            with naming_row(self.table, row):
+                found[row] = self._extract_row(row)
+                for name in (name for name, x in found[row].items() if x.shape != found[start][name].shape):
+                    raise InputError(f"its {name} features are not as long as those of the other rows")
+            self.progress("features", done, count)
+        self.features = {name: torch.stack([found[row][name] for row in range(count)]) for name in self._branches}
+
+    def training_item(self, key: int, random: Random) -> Item:
+        if not self._side:
+            return self._item(key)
+        frames, squares = read_cached(self._key_frames[key]), []
+        # One from each of as many equal parts of the video.
+        for place in (np.arange(self._steps) + random.random()) * len(frames) / self._steps:
+            top, left = (int(random.integers(side - self._side + 1)) for side in frames.shape[-2:])
+            squares.append(frames[int(place), :, top : top + self._side, left : left + self._side])
+        return self._item(key) | {"squares": torch.stack(squares) / 255}
+
+    def held_out_item(self, row: int, random: Random) -> Item:
+        return self._item(row) | ({"key_frames": read_cached(self._key_frames[row])} if self._side else {})

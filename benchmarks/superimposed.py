@@ -67,33 +67,36 @@ def live(manifest: str, out: str, backbone: str, splits: str) -> None:
     print_table(("Split", "Baseline", "Trained"), [(name, f"{a:.3f}", f"{b:.3f}") for name, a, b in rows])
 
 
+def _learn(system: str, root: Path, table: list[dict], labeller: str) -> tuple[object, ...]:
+    def pictures(row: dict, count: int) -> list[torch.Tensor]:
+        return [read_image(root / row[name])[None] for name in ("test", "reference", "background")[:count]]
+
+    for row in table:
+        row["model_mos"] = float(baseline(*pictures(row, 2), labeller))
+    write_table(root / f"{labeller}.csv", list(table[0]), (list(row.values()) for row in table))
+    given = [f"experiment={system}_cpu", "data.label=model_mos", f"data.manifest={root}/{labeller}.csv", "data.flip=0"]
+    given += ["data.repeats=10"] * (system == "cfiqa")
+    (run,) = train([*given, f"out={root}/{labeller}", "test_untrained=true"], report=report)
+    unseen = [row for row in table if row["content"] in run["contents"]["test"]]
+    metric, count = (cfiqa, 2) if system == "cfiqa" else (ariqa, 3)
+    scores = [float(metric(*pictures(row, count), backbone="alexnet")) for row in unseen]
+    srcc = (
+        agreement(scores, [row["model_mos"] for row in unseen]).srcc,
+        run["test_untrained"]["srcc"],
+        run["test"]["srcc"],
+    )
+    return system.upper(), labeller, *(f"{value:.3f}" for value in srcc)
+
+
 def model_labelled(photos: str, panoramas: str, out: str) -> None:
-    """The labels are HaarPSI's scores against the reference. No person rated these images."""
-    images, folder, size, rows = images_in(photos), Path(out), (224, 224), []
+    """The labels are another metric's scores against the reference. No person rated these images."""
+    images, folder, size = images_in(photos), Path(out), (224, 224)
     sets = {
-        "cfiqa": ar_set.confusion_rows(images, folder / "cfiqa", size, [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8], MIX, 0),
-        "ariqa": ar_set.scene_rows(images, images_in(panoramas), folder / "ariqa", size, (), MIX, 0, 90),
+        "cfiqa": list(ar_set.confusion_rows(images, folder / "cfiqa", size, [x / 10 for x in range(2, 9)], MIX, 0)),
+        "ariqa": list(ar_set.scene_rows(images, images_in(panoramas), folder / "ariqa", size, (), MIX, 0, 90)),
     }
-    for system, made in sets.items():
-        table, root = list(made), folder / system
-
-        def pictures(row: dict, *names: str, root: Path = root) -> list[torch.Tensor]:
-            return [read_image(root / row[name])[None] for name in names]
-
-        for row in table:
-            row["model_label"] = float(baseline(*pictures(row, "test", "reference"), "haarpsi"))
-        write_table(root / "labelled.csv", list(table[0]), (list(row.values()) for row in table))
-        labels = ["data.label=model_label", "data.worst=0", "data.best=1", f"data.manifest={root}/labelled.csv"]
-        more = ["data.repeats=10"] * (system == "cfiqa")
-        (run,) = train([f"experiment={system}_cpu", *labels, *more, f"out={root}/run", "resume=true"], report=report)
-        unseen = [row for row in table if row["content"] in run["contents"]["test"]]
-        metric, names = (
-            (cfiqa, ("test", "reference")) if system == "cfiqa" else (ariqa, ("test", "reference", "background"))
-        )
-        scores = [float(metric(*pictures(row, *names), backbone="alexnet")) for row in unseen]
-        untrained = agreement(scores, [row["model_label"] for row in unseen]).srcc
-        rows.append((system.upper(), len(table), f"{untrained:.3f}", f"{run['test']['srcc']:.3f}"))
-    print_table(("Trainer", "Rows", "Baseline", "Trained"), rows)
+    rows = [_learn(name, folder / name, table, by) for name, table in sets.items() for by in ("haarpsi", "ssim")]
+    print_table(("Trainer", "Labelled by", "Baseline", "Head before", "Head after"), rows)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from xrqa_torch.functional import holoqa_features, quality_map, score_files
 from xrqa_torch.functional.conditions import Conditions
-from xrqa_torch.functional.files import open_pair
+from xrqa_torch.functional.opened import open_pair
 from xrqa_torch.functional.scorers import BandScorer
 from xrqa_torch.models.holoqa import HoloQAModel
 from xrqa_torch.simulation import AngularSpectrum, FourierPropagation, quantise_phase

@@ -32,14 +32,12 @@ def report_error(error: object) -> None:
 
 
 @contextmanager
-def reported_warnings(seen: set[str] | None = None) -> Iterator[None]:
+def reported_warnings(wanted: Callable[[str], bool] = bool) -> Iterator[None]:
     """Print the block's warnings, once each, when it has succeeded: a failure ends in its one line alone."""
-    seen = set() if seen is None else seen
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         yield
-    new = [message for message in dict.fromkeys(str(warning.message) for warning in caught) if message not in seen]
-    seen.update(new)
+    new = list(filter(wanted, dict.fromkeys(str(warning.message) for warning in caught)))
     for message in new[:_MOST_WARNINGS]:
         report(f"warning: {message}")
     if len(new) > _MOST_WARNINGS:

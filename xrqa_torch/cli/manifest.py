@@ -9,7 +9,7 @@ from typer import Exit
 from xrqa_torch.cli.console import progress_bar, report, report_error, reported_warnings
 
 
-def score_data_set(manifest: Path, out: Path, metrics: Sequence[str], **options: Any) -> None:
+def score_data_set(manifest: Path, out: Path, metrics: Sequence[str] | None, **options: Any) -> None:
     from xrqa_torch.evaluation import score_manifest
 
     with reported_warnings(), progress_bar(manifest.name, log_every=60) as progress:

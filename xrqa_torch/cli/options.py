@@ -15,7 +15,7 @@ DisplayName = Annotated[
     Option(
         "--display",
         metavar="NAME|FILE",
-        help="quest_pro (for scores, the default), standard_hmd, _fhd, _4k or _hdr_pq; or a JSON or TOML file.",
+        help="quest_pro (the default), standard_hmd, _fhd, _4k, _hdr_pq or _hdr_hlg; or a JSON or TOML file.",
     ),
 ]
 Resolution = Annotated[str | None, Option(metavar="WxH", help="Change the display's pixels (per eye).")]

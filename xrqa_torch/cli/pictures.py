@@ -22,24 +22,31 @@ class Pictures:
         heatmap: Path | None,
         plot: Path | None,
         tests: Sequence[Path],
-        reference: Path,
-        metrics: Sequence[str],
+        reference: Path | None,
+        metrics: Sequence[str] | None,
         options: dict[str, Any],
     ) -> None:
         self._plot = plot
         self._heatmaps: dict[tuple[str, str], Path] = {}
         if heatmap is None and plot is None:
             return
-        if options["model"] is not None:
-            raise InputError("a fitted model scores a whole clip at once, so it has no --heatmap or --plot")
         from xrqa_torch.functional.conditions import Conditions
         from xrqa_torch.media.reading import open_clip
 
         self._conditions = Conditions.resolve(**options)
-        with silenced_warnings(), open_clip(reference) as clip:
+        with silenced_warnings():
+            chosen = self._conditions.choose(metrics)
+        whole = (
+            self._conditions.recipe.head or self._conditions.fusion or not all(info.has_reference for info in chosen)
+        )
+        if whole or reference is None:
+            raise InputError("a fitted model or RQ-VQA scores a whole clip at once, so it has no --heatmap or --plot")
+        with silenced_warnings(), open_clip(reference, self._conditions.assume) as clip:
             fps = clip.fps
         if heatmap is not None:
-            self._plan_heatmaps(heatmap, tests, metrics, fps)
+            if len(self._conditions.eyes) > 1:
+                raise InputError("a heat map shows one eye; choose it with --eye")
+            self._plan_heatmaps(heatmap, tests, [info.name for info in chosen], fps)
         if plot is not None:
             check_suffix(plot, _PLOT_SUFFIXES)
             if fps is None:
@@ -77,12 +84,12 @@ class Pictures:
         for result in results:
             if path := self._heatmaps.get((result.test, result.metric)):
                 from xrqa_torch.evaluation.heatmap import write_heatmap
-                from xrqa_torch.functional.files import open_pair
+                from xrqa_torch.functional.opened import open_pair
 
                 # Scoring has given this pair's warnings already.
                 with (
                     silenced_warnings(),
-                    open_pair(result.test, result.reference, self._conditions) as pair,
+                    open_pair(result.test, str(result.reference), self._conditions) as pair,
                     progress_bar(path.name) as progress,
                 ):
                     write_heatmap(path, pair, result.metric, progress)

@@ -13,22 +13,36 @@ if TYPE_CHECKING:
     from xrqa_torch.functional.files import Result
 
 
-def score_each(tests: Sequence[Path], reference: Path, metrics: Sequence[str], **options: Any) -> list[list["Result"]]:
-    """Each test's results. A bad file is reported and has none, and the others are still scored."""
-    from xrqa_torch.functional import score_files
+# The features that are scores in their own right.
+_SHOWN = ("left", "right", "type1", "type2", "background")
 
-    results = []
-    said: set[str] = set()
-    for test in tests:
+
+def score_each(
+    tests: Sequence[Path], reference: Path | None, metrics: Sequence[str] | None, **options: Any
+) -> list[list["Result"]]:
+    """Each test's results. A bad file is reported and has none, and the others are still scored.
+
+    So it is with those that Ctrl-C cuts off, once any are done.
+    """
+    from xrqa_torch.functional.files import results_of_each
+
+    found: list[list[Result] | InputError] = []
+
+    def concerns_a_result(warning: str) -> bool:
+        failed = tuple(f"{test}:" for test, own in zip(tests, found, strict=False) if isinstance(own, InputError))
+        return len(failed) < len(found) and not warning.startswith(failed)
+
+    with reported_warnings(concerns_a_result), progress_bar(tests[0].name if len(tests) == 1 else "frames") as progress:
         try:
-            with reported_warnings(said), progress_bar(test.name) as progress:
-                results.append(score_files(test, reference, metrics, progress=progress, **options))
-        except InputError as error:
-            results.append([])
-            if str(error) not in said:
-                said.add(str(error))
-                report_error(error)
-    return results
+            for own in results_of_each(tests, reference, metrics, progress, **options):
+                found.append(own)
+        except KeyboardInterrupt:
+            if not found:
+                raise
+            found += [InputError(f"{test}: interrupted") for test in tests[len(found) :]]
+    for message in dict.fromkeys(str(own) for own in found if isinstance(own, InputError)):
+        report_error(message)
+    return [[] if isinstance(own, InputError) else own for own in found]
 
 
 def settings_line(result: "Result") -> str:
@@ -39,15 +53,19 @@ def settings_line(result: "Result") -> str:
     info = find_metric(result.metric)
     head, scale = settings.get("head", {}), f"{info.span}, {info.direction}"
     if "label" in head:
-        direction = {True: ", higher is better", False: ", lower is better", None: ""}[head["higher_is_better"]]
+        direction = {True: ", higher is better", False: ", lower is better", None: ""}[result.higher_is_better]
         scale = f"predicted {head['label']}{direction}"
-    parts = [f"{info.name}: {scale}", *filter(None, [settings.get("library")])]
+    parts = [f"{info.name}: {scale}", *filter(None, [settings.get("library"), settings.get("computes")])]
     if display := settings.get("display"):
         gaze = f"gaze {settings['gaze']}" if settings["foveated"] else "not foveated"
         parts.append(f"{display['name']} ({display['ppd']:.1f} ppd, {display['peak']:g} cd/m², {gaze})")
     if region := settings["region"]:
         box = ("tracked {}×{} window" if region["tracking"] else "{}×{} box").format(*settings["boxes"]["window"])
         parts.append(f"{region['kind']}, {box}, from {settings['boxes']['found_by']}")
+    if stereo := settings.get("stereo"):
+        parts.append(f"{' and '.join(stereo['eyes'])} eye of {stereo['layout']} stereo")
+    if aligned := settings.get("alignment"):
+        parts.append(", ".join(name if value is True else f"{name} {value}" for name, value in aligned.items()))
     parts += [f"{settings['fps']:.5g} fps" if settings["fps"] else "still image", f"xrqa {settings['xrqa_version']}"]
     line = "; ".join(parts) + "."
     if head:
@@ -61,12 +79,11 @@ def print_results(results: Sequence["Result"], as_json: bool) -> None:
     if as_json:
         print(json_text([asdict(result) for result in results]))
         return
-    from xrqa_torch.functional.catalogue import find_metric
-
-    rows = []
+    rows, shown = [], [name for name in _SHOWN if any(name in result.features for result in results)]
     for result in results:
-        worst = (min if find_metric(result.metric).higher_is_better else max)(result.per_frame, default=0)
+        worst = (min if result.higher_is_better else max)(result.per_frame, default=0)
         worst_frame = f"{worst:#.4g} (frame {result.per_frame.index(worst)})" if len(result.per_frame) > 1 else "-"
-        rows.append((result.test, result.metric, f"{result.score:#.4g}", worst_frame, result.frames))
-    print_table(("test", "metric", "score", "worst", "frames"), rows, text_columns=2)
+        more = (f"{result.features[name]:#.4g}" if name in result.features else "-" for name in shown)
+        rows.append((result.test, result.metric, f"{result.score:#.4g}", *more, worst_frame, result.frames))
+    print_table(("test", "metric", "score", *shown, "worst", "frames"), rows, text_columns=2)
     print("", *dict.fromkeys(map(settings_line, results)), sep="\n")

@@ -15,7 +15,7 @@ from xrqa_torch.errors import InputError
 
 def score(
     tests: Annotated[list[Path] | None, Argument(metavar="TEST...", help="The videos or images to judge.")] = None,
-    ref: Annotated[Path | None, Option(metavar="FILE", help="Their reference.")] = None,
+    ref: Annotated[Path | None, Option(metavar="FILE", help="Their reference. RQ-VQA needs none.")] = None,
     manifest: Annotated[
         Path | None, Option(metavar="FILE", help="In place of both: a table with the columns test and reference.")
     ] = None,
@@ -24,7 +24,7 @@ def score(
     jobs: Annotated[int | None, Option(help="Rows of the manifest at a time. By default the cores, up to 4.")] = None,
     metric: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="By default holoqa. Repeat it, use commas, or say all. See xrqa list."),
+        Option(metavar="NAME", help="By default holoqa, or the model's. Repeat it, use commas, or say all."),
     ] = None,
     display: options.DisplayName = None,
     resolution: options.Resolution = None,
@@ -43,18 +43,42 @@ def score(
     mask: options.Mask = None,
     boxes: options.Boxes = None,
     model: Annotated[
-        Path | None, Option(metavar="FILE", help="A HoloQA model from xrqa fit. Its settings become the defaults.")
+        Path | None, Option(metavar="FILE", help="From xrqa fit or xrqa train. Its settings become the defaults.")
     ] = None,
     config: Annotated[
         str | None, Option(metavar="NAME", help="The paper's features: holoqa, holoqa+, or either with _tracking.")
     ] = None,
     backbone: Annotated[
-        str | None, Option(metavar="NAME", help="For content features: moco_v3 or a timm model.")
+        str | None, Option(metavar="NAME", help="For content features, moco_v3 or a timm model; or for CFIQA.")
     ] = None,
     weights: Annotated[str | None, Option(metavar="FILE", help="The backbone's weights.")] = None,
     extended: Annotated[
         bool, Option("--extended", help="Add the features of map means, five bands and colour.")
     ] = False,
+    background: Annotated[
+        Path | None, Option(metavar="FILE", help="What is behind AR content: an image or video.")
+    ] = None,
+    displayed: Annotated[Path | None, Option(metavar="FILE", help="What the AR display emits, for Type I.")] = None,
+    saliency: Annotated[Path | None, Option(metavar="FILE", help="The reference's saliency map.")] = None,
+    ar_types: Annotated[
+        bool, Option("--ar-types", help="Compare with the manifest's columns background and displayed too.")
+    ] = False,
+    feature_folder: Annotated[
+        Path | None, Option(metavar="FOLDER", help="RQ-VQA's features, in its authors' layout.")
+    ] = None,
+    resize: Annotated[
+        str | None, Option(metavar="FILTER", help="Scale a test to the reference: bicubic, bilinear or nearest.")
+    ] = None,
+    resample: Annotated[bool, Option("--resample", help="Hold or drop its frames to the reference's rate.")] = False,
+    offset: Annotated[int, Option(help="Skip so many of its frames, or if negative, of the reference's.")] = 0,
+    trim: Annotated[bool, Option("--trim", help="Stop at the end of the shorter.")] = False,
+    stereo: Annotated[
+        str | None, Option(metavar="sbs|tb", help="Score each eye: side by side, or top and bottom.")
+    ] = None,
+    eye: Annotated[str | None, Option(metavar="left|right", help="Score only this one.")] = None,
+    fps: Annotated[float | None, Option(help="The frame rate of numbered frames and raw video.")] = None,
+    raw_size: Annotated[str | None, Option(metavar="WxH", help="The frame size of .yuv, .raw and .rgb files.")] = None,
+    raw_format: Annotated[str | None, Option(metavar="NAME", help="Their pixel format, such as yuv420p10le.")] = None,
     assume_matrix: options.AssumeMatrix = None,
     assume_range: options.AssumeRange = None,
     device: options.Device = "cpu",
@@ -66,7 +90,7 @@ def score(
 ) -> None:
     """Score videos or images against a reference, or every pair of a manifest."""
     fields = {"diagonal_fov": fov, "diagonal_inches": diagonal, "distance": distance, "peak": peak, "black": black}
-    metrics = metric or ["holoqa"]
+    metrics = metric or None
     conditions: dict[str, Any] = {
         "display": options.build_display(display, resolution, **fields),
         "foveated": foveated,
@@ -77,6 +101,19 @@ def score(
         "backbone": backbone,
         "weights": weights,
         "extended": extended,
+        "background": background,
+        "displayed": displayed,
+        "saliency": saliency,
+        "feature_folder": feature_folder,
+        "resize": resize,
+        "resample": resample,
+        "offset": offset,
+        "trim": trim,
+        "stereo": stereo,
+        "eye": eye,
+        "fps": fps,
+        "raw_size": raw_size,
+        "raw_format": raw_format,
         "device": device,
         "assume_matrix": assume_matrix,
         "assume_range": assume_range,
@@ -86,12 +123,12 @@ def score(
             raise InputError("--manifest does not go with test files, --ref, --heatmap, --plot or --json")
         if out is None:
             raise InputError("--manifest needs --out, to name the table of scores")
-        score_data_set(manifest, out, metrics, features=features, jobs=jobs, **conditions)
+        score_data_set(manifest, out, metrics, features=features, ar_types=ar_types, jobs=jobs, **conditions)
         return
-    if not tests or ref is None:
+    if not tests or (ref is None and model is None and metrics is None):
         raise InputError("name the test files and --ref, or a --manifest")
-    if out or features or jobs:
-        raise InputError("--out, --features and --jobs go with --manifest; for single files, --json has the features")
+    if out or features or jobs or ar_types:
+        raise InputError("--out, --features, --ar-types and --jobs go with --manifest; --json has a file's features")
     pictures = Pictures(heatmap, plot, tests, ref, metrics, conditions)
     scored = score_each(tests, ref, metrics, **conditions)
     results = list(chain(*scored))

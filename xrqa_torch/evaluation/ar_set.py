@@ -13,7 +13,7 @@ from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import check_new
-from xrqa_torch.functional.files import Progress
+from xrqa_torch.functional.opened import Progress
 from xrqa_torch.media.reading import read_image
 from xrqa_torch.media.tables import write_table
 from xrqa_torch.media.writing import to_bytes, write_image

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.files import check_new
-from xrqa_torch.functional.files import Progress
+from xrqa_torch.functional.opened import Progress
 from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.media.tables import write_table

@@ -10,6 +10,7 @@ LABELS = ("mos", "dmos", "mosz")
 SPREADS = ("std", "sd")
 COUNTS = ("n", "num_obs", "subjects")
 CONTENTS = ("content", "content_id")
+WITH_FEATURES = ("holoqa.", "vmaf.")
 # Columns that describe a row or its ratings, and so are never taken for scores or features unless they are named.
 DESCRIPTIVE = {
     *LABELS,
@@ -77,4 +78,4 @@ def matching_columns(table: Table, patterns: Sequence[str], taken: Collection[st
 
 def is_feature(name: str) -> bool:
     """Whether `score_manifest` would have written this column as a metric's feature."""
-    return name.startswith(("holoqa.", "vmaf."))
+    return name.startswith(WITH_FEATURES) or name.endswith((".background", ".type1", ".type2", ".left", ".right"))

@@ -15,17 +15,21 @@ import torch
 
 from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, warn
+from xrqa_torch.evaluation.columns import is_feature
 from xrqa_torch.evaluation.journal import Entry, Journal
 from xrqa_torch.evaluation.ranks import joined_ranks, own_device
 from xrqa_torch.evaluation.score_table import RowScores, settings_path, write_scores
-from xrqa_torch.files import PathLike, check_output, content_hash
-from xrqa_torch.functional.catalogue import find_metrics
+from xrqa_torch.files import PathLike, check_output
+from xrqa_torch.functional.attempts import score_tests
 from xrqa_torch.functional.conditions import Conditions
-from xrqa_torch.functional.files import Progress, open_pair, score_pair
 from xrqa_torch.functional.metric_info import MetricInfo
+from xrqa_torch.functional.opened import Progress
+from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.media.tables import Table, read_table
+from xrqa_torch.models.rqvqa.branches import branches_in, read_authors_features
 
 _MOST_JOBS = 4
+_REGION_COLUMNS = ("mask", "boxes")
 _SECONDS_BETWEEN_WRITES = 5
 
 
@@ -49,26 +53,44 @@ class ManifestRun:
 
 class _RowScorer:
     def __init__(self, manifest: Table, metrics: list[MetricInfo], conditions: Conditions, journal: Journal) -> None:
-        self.pairs = list(zip(manifest.paths("test"), manifest.paths("reference"), strict=True))
+        compared = any(info.has_reference for info in metrics)
+        references = manifest.paths("reference") if compared else [None] * len(manifest)
+        self.pairs = list(zip(manifest.paths("test"), references, strict=True))
         self.metrics, self.conditions, self.journal = metrics, conditions, journal
         self.stop = Event()
         self._settings = {
             info.name: json.dumps([__version__, info.name, conditions.affecting(info)], sort_keys=True)
             for info in metrics
         }
-        wanted = ("mask", "boxes") if conditions.recipe.region else ()
+        wanted = [*(_REGION_COLUMNS if conditions.recipe.region else ())]
+        wanted += [name for info in metrics for name in conditions.companions_for(info)]
         self.sources = {column: manifest.paths(column) for column in wanted if column in manifest}
+        if conditions.ar_types and not {"background", "displayed"} & {*self.sources, *conditions.companions}:
+            raise InputError(f"{manifest.path}: has no column background or displayed, which the AR types need")
 
     def _conditions(self, index: int) -> Conditions:
-        """A row's own mask or boxes come before those for all rows."""
-        own = {column: paths[index] for column, paths in self.sources.items() if paths[index]}
-        return replace(self.conditions, recipe=self.conditions.recipe.with_source(**own)) if own else self.conditions
+        """A row's own files come before those for all rows."""
+        own = {column: path for column, paths in self.sources.items() if (path := paths[index])}
+        region = {column: own.pop(column) for column in _REGION_COLUMNS if column in own}
+        recipe = self.conditions.recipe.with_source(**region) if region else self.conditions.recipe
+        return replace(self.conditions, recipe=recipe, companions=self.conditions.companions | own)
 
-    def _keys(self, pair: Sequence[Path], conditions: Conditions) -> dict[str, str]:
+    def _keys(self, test: Path, reference: Path | None, conditions: Conditions) -> dict[str, str]:
         """By what is in the files, since names and dates say nothing certain, and differ between machines."""
-        region = conditions.recipe.region
-        contents = json.dumps([*map(content_hash, pair), region and region.fingerprint()])
-        return {name: hashlib.sha256((contents + text).encode()).hexdigest() for name, text in self._settings.items()}
+        region, folder, keys = conditions.recipe.region, conditions.learned.feature_folder, {}
+        contents = json.dumps([clip_hash(test), reference and clip_hash(reference), region and region.fingerprint()])
+        for info in self.metrics:
+            more = [
+                name + clip_hash(conditions.companions[name])
+                for name in conditions.companions_for(info)
+                if name in conditions.companions
+            ]
+            if folder is not None and "feature_folder" in info.takes:
+                more += [str(read_authors_features(folder, name, test).tolist()) for name in branches_in(folder)]
+            keys[info.name] = hashlib.sha256(
+                (contents + self._settings[info.name] + "".join(more)).encode()
+            ).hexdigest()
+        return keys
 
     def _check_stop(self, *_: object) -> None:
         if self.stop.is_set():
@@ -77,10 +99,9 @@ class _RowScorer:
     def _score(self, index: int, row: Row) -> dict[str, Entry]:
         """Fill in `row`, and return what is new."""
         (test, reference), conditions = self.pairs[index], self._conditions(index)
-        if test is None or reference is None:
+        if test is None or (reference is None and any(info.has_reference for info in self.metrics)):
             raise InputError(f"no {'test' if test is None else 'reference'} file is named")
-        before = list(map(content_hash, (test, reference)))
-        keys = self._keys([test, reference], conditions)
+        keys = self._keys(test, reference, conditions)
         row.scores = {name: self.journal.entries[key] for name, key in keys.items() if key in self.journal.entries}
         row.reused = len(row.scores)
         missing = [info for info in self.metrics if info.name not in row.scores]
@@ -88,17 +109,18 @@ class _RowScorer:
             warn(guess)
         if not missing:
             return {}
-        with open_pair(test, reference, conditions) as opened:
-            outcomes = score_pair(opened, missing, self._check_stop)
-        if list(map(content_hash, (test, reference))) != before:
+        (scored,) = score_tests([test], reference, missing, conditions, self._check_stop)
+        if isinstance(scored, InputError):
+            raise scored
+        if self._keys(test, reference, conditions) != keys:
             raise InputError(f"{test} or its reference changed while it was scored")
         new = {}
         guesses = [
-            f"{clip.path}: has no colour {key} tag, and was read as {clip.details[key]}"
-            for clip in (opened.test, opened.reference)
-            for key in clip.details.get("guessed", ())
+            f"{path}: has no colour {key} tag, and was read as {details[key]}"
+            for path, details in ((test, scored.settings["test"]), (reference, scored.settings["reference"] or {}))
+            for key in details.get("guessed", ())
         ]
-        for info, outcome in zip(missing, outcomes, strict=True):
+        for info, outcome in zip(missing, scored.outcomes, strict=True):
             if isinstance(outcome, InputError):
                 row.problems.append(str(outcome))
             else:
@@ -149,16 +171,20 @@ def _check_outputs(out: Path, manifest: Table, metrics: Sequence[MetricInfo], in
     check_output(out, inputs, (".csv",))
     check_output(settings_path(out), inputs)
     for info in metrics:
-        if any(name.lower().split(".")[0] == info.name for name in manifest.names):
+        if any(
+            name.split(".")[0] == info.name and ("." not in name or is_feature(name))
+            for name in map(str.lower, manifest.names)
+        ):
             raise InputError(f"{manifest.path}: has a column of {info.name} already, which would be overwritten")
 
 
 def score_manifest(
     manifest: PathLike,
     out: PathLike,
-    metrics: str | Sequence[str] = "holoqa",
+    metrics: str | Sequence[str] | None = None,
     *,
     features: bool = False,
+    ar_types: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
     on_problem: Callable[[str], None] | None = None,
@@ -166,7 +192,8 @@ def score_manifest(
 ) -> ManifestRun:
     """Score every row of a table with the columns test and reference, whose paths are relative to it.
 
-    With a region, the columns mask and boxes give each row's own.
+    With a region, the columns mask and boxes give each row's own. So do background and saliency, for the
+    metrics that read them.
 
     `out` gets the manifest's columns and one for each metric. Results go to the folder `<out>.cache` as they come,
     and are used again as long as the files' contents and the settings are the same. A bad row leaves empty cells and
@@ -174,18 +201,19 @@ def score_manifest(
 
     Args:
         features: Whether to add the metrics' features, as columns named `metric.feature`.
+        ar_types: Whether every metric also compares with the columns background and displayed. It adds the features.
         jobs: Rows at a time, each on one thread. By default PyTorch's number of threads, up to 4.
         progress: Called with this process's rows done and to do.
         on_problem: Called with each of this process's problems as it happens.
         conditions: The other options of `functional.score_files`.
     """
-    table, out, chosen = read_table(manifest), Path(out), find_metrics(metrics)
-    names = [info.name for info in chosen]
+    table, out = read_table(manifest), Path(out)
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be at least 1, not {jobs}")
     conditions["device"] = own_device(conditions.get("device", "cpu"))
-    resolved = Conditions.resolve(**conditions)
-    resolved.check_metrics(chosen)
+    resolved = Conditions.resolve(ar_types=ar_types, **conditions)
+    chosen = resolved.choose(metrics)
+    names, features = [info.name for info in chosen], features or resolved.ar_types
     journal = Journal(out.with_name(f"{out.name}.cache"))
     scorer = _RowScorer(table, chosen, resolved, journal)
     files = [

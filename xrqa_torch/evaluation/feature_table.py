@@ -86,7 +86,7 @@ def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[
     if not specs:
         numeric = columns.numeric_columns(table, taken)
         # Where a metric's features are there, they are what is meant, and not its score or the manifest's own numbers.
-        features = [name for name in numeric if columns.is_feature(name)]
+        features = [name for name in numeric if name.startswith(columns.WITH_FEATURES)]
         if not numeric:
             raise InputError(f"{table.path}: has no columns of features; score the manifest with --features")
         if not features:

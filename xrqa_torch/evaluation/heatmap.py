@@ -11,8 +11,8 @@ from torch import Tensor
 
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.catalogue import MetricInfo, find_metric
-from xrqa_torch.functional.files import Pair, Progress
 from xrqa_torch.functional.maps import frame_maps
+from xrqa_torch.functional.opened import Opened, Progress
 from xrqa_torch.media.writing import write_pictures
 from xrqa_torch.vision.photometry import luminance
 
@@ -41,7 +41,7 @@ def _legend(info: MetricInfo, best: float, width: int) -> Tensor:
     return torch.cat([bar, torch.tensor(np.asarray(labels)).permute(2, 0, 1) / 255], dim=1)
 
 
-def write_heatmap(path: PathLike, pair: Pair, metric: str, progress: Progress | None = None) -> None:
+def write_heatmap(path: PathLike, pair: Opened, metric: str, progress: Progress | None = None) -> None:
     """An image for a pair of images, and a video for videos: the frame or its region, with the scale beneath it."""
     info = find_metric(metric)
     assert info.highest is not None

@@ -11,7 +11,7 @@ from torch import Tensor
 from xrqa_torch import simulation
 from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.files import check_new
-from xrqa_torch.functional.files import Progress
+from xrqa_torch.functional.opened import Progress
 from xrqa_torch.media.reading import images_in, read_image
 from xrqa_torch.media.tables import write_table
 from xrqa_torch.media.writing import write_image

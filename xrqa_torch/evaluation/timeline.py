@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from xrqa_torch.files import PathLike, atomic_output
-from xrqa_torch.functional.catalogue import find_metric
 from xrqa_torch.functional.files import Result
 
 
@@ -30,7 +29,7 @@ def timeline(results: Sequence[Result]) -> Figure:
             labels.append(
                 f"{plain_label(Path(result.test).name if short_names else result.test)} ({result.score:#.4g})"
             )
-        panel.set_ylabel(f"{metric} ({find_metric(metric).direction})")
+            panel.set_ylabel(f"{metric} ({'higher' if result.higher_is_better else 'lower'} is better)")
         panel.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         panel.grid(alpha=0.3)
         panel.margins(x=0)

@@ -1,5 +1,6 @@
 """One call per metric, on tensors or on files."""
 
+from xrqa_torch.functional.ar_types import ar_types
 from xrqa_torch.functional.baseline import baseline
 from xrqa_torch.functional.catalogue import list_metrics
 from xrqa_torch.functional.cfiqa import ariqa, cfiqa, cfiqa_layers
@@ -13,6 +14,7 @@ from xrqa_torch.functional.regions import find_boxes
 from xrqa_torch.functional.rqvqa import rqvqa
 
 __all__ = [
+    "ar_types",
     "ariqa",
     "baseline",
     "cfiqa",

@@ -6,7 +6,8 @@ from functools import partial
 
 from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.functional.holoqa_scorer import HoloQAScorer
-from xrqa_torch.functional.image_baselines import IMAGE_BASELINES
+from xrqa_torch.functional.image_baselines import IMAGE_BASELINES, SALIENT_BASELINES
+from xrqa_torch.functional.learned_scorers import LEARNED_METRICS
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.scorers import BandScorer
 from xrqa_torch.functional.vmaf import VMAF
@@ -21,7 +22,11 @@ def _band_metric(name: str, summary: str, lowest: float | None, highest: float, 
     )
 
 
-HOLOQA = replace(_band_metric("holoqa", "HoloQA with the default head", 0, 100, HoloQAModel), scorer=HoloQAScorer)
+HOLOQA = replace(
+    _band_metric("holoqa", "HoloQA with the default head", 0, 100, HoloQAModel),
+    scorer=HoloQAScorer,
+    takes=("model", "backbone", "weights"),
+)
 METRICS = {
     info.name: info
     for info in (
@@ -29,6 +34,8 @@ METRICS = {
         _band_metric("fovvideovdp", "FovVideoVDP, in JOD", None, 10, FovVideoVDPModel),
         *IMAGE_BASELINES,
         VMAF,
+        *LEARNED_METRICS,
+        *SALIENT_BASELINES,
     )
 }
 
@@ -49,11 +56,12 @@ def find_metric(name: str) -> MetricInfo:
 
 
 def find_metrics(names: str | Sequence[str]) -> list[MetricInfo]:
-    """Each name may be a list with commas, or "all". A metric that is named twice is given once."""
+    """Each name may be a list with commas, or "all" for the general ones. A metric named twice is given once."""
     parts = [part for name in ([names] if isinstance(names, str) else names) for part in name.split(",")]
     if not parts:
         raise InputError("no metric was named")
-    return list(dict.fromkeys(map(find_metric, METRICS if "all" in map(_bare, parts) else parts)))
+    general = [name for name, info in METRICS.items() if info.general and "all" in map(_bare, parts)]
+    return list(dict.fromkeys(map(find_metric, [*general, *(part for part in parts if _bare(part) != "all")])))
 
 
 def list_metrics() -> list[MetricInfo]:

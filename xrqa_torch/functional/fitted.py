@@ -1,10 +1,13 @@
-"""A model from `xrqa fit` as HoloQA's head, with the settings that it holds for."""
+"""A model from `xrqa fit` as HoloQA's head, with the settings that it holds for, or as a Type III fusion."""
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+
+from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
@@ -35,17 +38,74 @@ def _display_text(display: Display) -> str:
 
 
 @dataclass(frozen=True)
-class FittedHead:
-    """`features` are HoloQA's names, in the regressor's order. `fitted` holds the settings of its training rows."""
-
+class _Fitted:
     name: str
     regressor: Regressor
+
+    @staticmethod
+    def _opened(model: PathLike | Regressor) -> tuple[str, Regressor]:
+        return ("the model", model) if isinstance(model, Regressor) else (str(model), Regressor.load(model))
+
+    @property
+    def higher_is_better(self) -> bool | None:
+        """None if the label's name does not tell."""
+        return label_direction(self.regressor.details["label"])
+
+    @cached_property
+    def _digest(self) -> str:
+        numbers = json.dumps([self._names(), *(x.tolist() for x in self.regressor.constants.values())])
+        return hashlib.sha256(numbers.encode()).hexdigest()[:12]
+
+    def settings(self) -> dict[str, Any]:
+        details = self.regressor.details
+        return {
+            "head": {
+                "name": f"svr-{self._digest}",
+                "fitted_on": f"{details['rows']} rows of {details['table']}",
+                "label": details["label"],
+                "higher_is_better": self.higher_is_better,
+                "note": "the score is on those ratings' scale",
+            }
+        }
+
+    def _names(self) -> list[str]:
+        return [feature.removeprefix(_PREFIX) for feature in self.regressor.features]
+
+
+@dataclass(frozen=True)
+class Fusion(_Fitted):
+    """Type III: from one metric's scores [..., (against the AR image, against the background)] to ratings."""
+
+    @staticmethod
+    def is_one(features: Sequence[str]) -> bool:
+        return len(features) == 2 and max(features, key=len) == f"{min(features, key=len)}.background"
+
+    @classmethod
+    def load(cls, model: PathLike | Regressor, metric: str | None = None) -> "Fusion":
+        fusion = cls(*cls._opened(model))
+        if not cls.is_one(fusion.regressor.features) or metric not in (None, fusion.metric):
+            wanted = f"{metric or 'NAME'},{metric or 'NAME'}.background"
+            raise InputError(f"{fusion.name}: is no Type III model of that metric; fit it with --features {wanted}")
+        return fusion
+
+    @property
+    def metric(self) -> str:
+        return min(self.regressor.features, key=len)
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        return self.regressor(scores if self.regressor.features[0] == self.metric else scores.flip(-1))
+
+
+@dataclass(frozen=True)
+class FittedHead(_Fitted):
+    """`features` are HoloQA's names, in the regressor's order. `fitted` holds the settings of its training rows."""
+
     features: tuple[str, ...]
     fitted: list[dict[str, Any]]
 
     @classmethod
     def load(cls, model: PathLike | Regressor) -> "FittedHead":
-        name, regressor = ("the model", model) if isinstance(model, Regressor) else (str(model), Regressor.load(model))
+        name, regressor = cls._opened(model)
         known = {_PREFIX + feature for feature in (*FEATURE_NAMES, *CONTENT_NAMES, *EXTENDED_NAMES)}
         for feature in (feature for feature in regressor.features if feature not in known):
             raise InputError(
@@ -77,11 +137,6 @@ class FittedHead:
     def extended(self) -> bool:
         return bool(set(self.features) & set(EXTENDED_NAMES))
 
-    @property
-    def higher_is_better(self) -> bool | None:
-        """None if the label's name does not tell."""
-        return label_direction(self.regressor.details["label"])
-
     def _refuse(self, fitted_for: str, given: str) -> InputError:
         return InputError(f"{self.name}: was fitted for {fitted_for}, not for {given}")
 
@@ -107,20 +162,3 @@ class FittedHead:
             raise self._refuse(
                 *(f"a gaze {'that is given' if on else 'at the centre'}" for on in (not has_gaze, has_gaze))
             )
-
-    @cached_property
-    def _digest(self) -> str:
-        numbers = json.dumps([self.features, *(x.tolist() for x in self.regressor.constants.values())])
-        return hashlib.sha256(numbers.encode()).hexdigest()[:12]
-
-    def settings(self) -> dict[str, Any]:
-        details = self.regressor.details
-        return {
-            "head": {
-                "name": f"svr-{self._digest}",
-                "fitted_on": f"{details['rows']} rows of {details['table']}",
-                "label": details["label"],
-                "higher_is_better": self.higher_is_better,
-                "note": "the score is on those ratings' scale",
-            }
-        }

@@ -14,12 +14,14 @@ from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.functional.metric_info import MetricInfo
+from xrqa_torch.functional.saliency import split_saliency
 from xrqa_torch.functional.scorers import Chunk, Outcome, Viewing
 from xrqa_torch.models import classical
 from xrqa_torch.models.deep_baselines import build_dists, build_lpips
+from xrqa_torch.models.saliency import SpectralSaliency
 from xrqa_torch.models.weights import frozen_network, torchvision_weights
 
-FrameMetric = Callable[[Tensor, Tensor], Tensor]
+FrameMetric = Callable[..., Tensor]
 """Takes one test frame and its reference, [1, 3, H, W] in 0..1, and gives one value."""
 
 _DISTS_SIDE = 256
@@ -32,9 +34,9 @@ class FrameScorer:
         self._function, self._best = function, best
         self._scores: list[float] = []
 
-    def _score(self, test: Tensor, reference: Tensor) -> float:
+    def _score(self, test: Tensor, reference: Tensor, *more: Tensor) -> float:
         try:
-            score = float(self._function(test, reference))
+            score = float(self._function(test, reference, *more))
         except torch.linalg.LinAlgError:
             score = math.nan
         if math.isfinite(score):
@@ -51,6 +53,23 @@ class FrameScorer:
 
     def finish(self) -> Outcome:
         return Outcome(fmean(self._scores), self._scores, {}, {})
+
+
+class SalientScorer(FrameScorer):
+    """The function also gets the reference's saliency: the given map, or the built-in predictor's."""
+
+    def push(self, chunk: Chunk) -> None:
+        clips, given = chunk.windowed.clips, saliency_maps(chunk.windowed)
+        for index, (test, reference) in enumerate(zip(clips.preds.unbind(2), clips.target.unbind(2), strict=True)):
+            self._scores.append(
+                self._score(test, reference, SpectralSaliency()(reference) if given is None else given[:, :, index])
+            )
+
+
+def saliency_maps(chunk: Chunk) -> Tensor | None:
+    """[1, 1, T, H, W]"""
+    given = chunk.companion("saliency")
+    return None if given is None else split_saliency(given.mean(1, keepdim=True), given, validate_args=True)[0]
 
 
 def _call(module: str, name: str, options: dict[str, Any], flat: bool, test: Tensor, reference: Tensor) -> Tensor:
@@ -121,4 +140,23 @@ IMAGE_BASELINES = (
     _info("pamse", "MSE of the blurred grey error, in 8-bit steps", (classical.pamse, None), 0, 255**2, 7),
     _info("lpips", "LPIPS 0.1 on AlexNet", (_lpips, "torchmetrics"), 0, None, 31, "alexnet"),
     _info("dists", "DISTS, at a shorter side of at most 256", (_dists, "torchmetrics"), 0, None, 16, "vgg16"),
+)
+SALIENT_BASELINES = tuple(
+    MetricInfo(
+        f"{name}_saliency",
+        f"{name.upper()} of the grey images, weighted by saliency",
+        True,
+        lowest,
+        1,
+        min_side,
+        partial(SalientScorer, function, 1),
+        partial(_source, package, None),
+        takes=("saliency",),
+        general=False,
+    )
+    for name, function, package, lowest, min_side in (
+        ("ssim", classical.salient_ssim, "torchmetrics", -1, 11),
+        ("fsim", classical.salient_fsim, "piq", 0, 8),
+        ("gmsm", classical.salient_gmsm, None, 0, 4),
+    )
 )

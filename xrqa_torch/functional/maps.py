@@ -7,8 +7,8 @@ from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.functional.catalogue import METRICS, find_metric
-from xrqa_torch.functional.files import Pair, Progress
 from xrqa_torch.functional.inputs import Gaze
+from xrqa_torch.functional.opened import Opened, Progress
 from xrqa_torch.functional.statistics import prepare
 from xrqa_torch.models.band_metric import BandMetric, ModuleStream
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
@@ -45,7 +45,7 @@ def quality_map(
 
 
 @torch.no_grad()
-def frame_maps(pair: Pair, metric: str, progress: Progress | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+def frame_maps(pair: Opened, metric: str, progress: Progress | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Each test frame [3, H, W] of two open files, or its region, with its map [H, W]."""
     model = pair.viewing.build(mapping_model(metric))
     stream = ModuleStream(model)

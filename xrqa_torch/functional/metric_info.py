@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from xrqa_torch.functional.scorers import Scorer, Viewing
+from xrqa_torch.functional.scorers import Learned, Scorer, Viewing
 from xrqa_torch.models.band_metric import BandMetric
 
 
@@ -19,6 +19,9 @@ class MetricInfo:
         source: Where its code and weights come from. It changes when they do, and raises if weights are missing.
         band_model: For the metrics that model the display. They take its options, and can draw maps.
         needs: What must be fetched before it runs.
+        takes: Those of `Learned`'s options, and of the companions "background" and "saliency", that it reads.
+        set_up: Like `source`, for what those options choose.
+        general: Whether "all" includes it. The others are for special content, or need a trained model.
     """
 
     name: str
@@ -31,6 +34,10 @@ class MetricInfo:
     source: Callable[[], dict[str, Any]]
     band_model: type[BandMetric] | None = None
     needs: str | None = None
+    takes: tuple[str, ...] = ()
+    set_up: Callable[[Learned], dict[str, Any]] | None = None
+    general: bool = True
+    has_reference: bool = True
 
     @property
     def span(self) -> str:

@@ -15,6 +15,8 @@ from xrqa_torch.models.holoqa import FEATURE_NAMES, HoloQAModel
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES
 from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES, ExtendedHoloQAModel
 from xrqa_torch.models.regressor import Regressor
+from xrqa_torch.models.trained import Trained, trained_system
+from xrqa_torch.models.weights import RANDOM
 from xrqa_torch.regions import Region
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike, is_foveated
 
@@ -53,10 +55,6 @@ class Recipe:
     @property
     def feature_names(self) -> tuple[str, ...]:
         return holoqa_feature_names(self.backbone is not None, self.extended)
-
-    @property
-    def goes_beyond_default(self) -> bool:
-        return self.extended or self.backbone is not None or self.head is not None
 
     def region_settings(self) -> dict[str, Any] | None:
         return {"kind": self.region.kind, "tracking": self.region.tracking} if self.region else None
@@ -129,6 +127,10 @@ def resolve_recipe(
     model: ModelLike = None,
 ) -> Recipe:
     """What is not given comes from the fitted `model`, if there is one. What is given must agree with it."""
+    if weights is not None and not isinstance(weights, str | os.PathLike):
+        raise InputError(f'weights must be a file or "random", not {type(weights).__name__}')
+    if backbone is None and model is None and weights is not None and weights != RANDOM and trained_system(weights):
+        backbone = Trained.read(weights, "moco").settings.get("backbone")
     region = _as_region(roi)
     head = None if model is None else FittedHead.load(model)
     defaults = head.region if head else None
@@ -138,8 +140,6 @@ def resolve_recipe(
         display = head.display if display is None else display
         foveated = head.foveated if foveated is None else foveated
         backbone, extended = backbone or head.backbone, extended or head.extended
-    if weights is not None and not isinstance(weights, str | os.PathLike):
-        raise InputError(f'weights must be a file or "random", not {type(weights).__name__}')
     if weights is not None and head is not None and backbone is None:
         raise InputError(f"{head.name}: uses no backbone, so it takes no weights")
     chosen = Backbone(backbone or MOCO_V3, weights) if backbone or weights is not None else None

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import PathLike, content_hash
+from xrqa_torch.files import PathLike
 from xrqa_torch.functional.recipe import resolve_recipe
 from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.media.clip import Assumptions
+from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.regions import Region
 from xrqa_torch.regions.finding import as_boxes
 from xrqa_torch.regions.finding import find_boxes as search
@@ -31,7 +32,7 @@ def _plan(found: tuple[Tensor, str], region: Region, footage: Footage) -> Track:
 
 def track_file(reference: PathLike, region: Region, assume: Assumptions, device: torch.device) -> Track:
     footage = Footage.of_file(reference, assume)
-    key = json.dumps([content_hash(reference), region.fingerprint(), repr(assume), device.type])
+    key = json.dumps([clip_hash(reference), region.fingerprint(), repr(assume), device.type])
     if (found := _remembered.get(key)) is None:
         if len(_remembered) >= _MOST_REMEMBERED:
             _remembered.clear()

@@ -1,25 +1,50 @@
 """How a metric takes in a pair of files: chunk by chunk, so that one pass feeds any number of metrics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from xrqa_torch.files import PathLike
 from xrqa_torch.functional.inputs import filter_rate
 from xrqa_torch.functional.recipe import Recipe
 from xrqa_torch.functional.statistics import Clips
+from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
 from xrqa_torch.vision.windows import Windows
 
 
 @dataclass(frozen=True)
+class Learned:
+    """The options of `score_files` for the metrics that stand on networks."""
+
+    model: PathLike | None = None
+    backbone: str | None = None
+    weights: PathLike | None = None
+    feature_folder: Path | None = None
+
+
+@dataclass
+class Company:
+    """The tests that go through one pass with their reference, and the work that they share in it."""
+
+    count: int = 1
+    streams: dict[type, Any] = field(default_factory=dict)
+    # Of the current chunk.
+    tests: list[list[Frame]] = field(default_factory=list)
+    measured: dict[type, Statistics] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Viewing:
     """What is known of a pair before its frames come.
 
-    `area` is their (H, W), and `size` that of the windows in them that are scored. `fps` is None for an image.
+    `area` is their (H, W), and `size` that of the windows in them that are scored. `fps` is None for an image. In a
+    `company`, this test is number `place`.
     """
 
     area: tuple[int, int]
@@ -28,6 +53,10 @@ class Viewing:
     recipe: Recipe
     has_gaze: bool
     device: torch.device
+    learned: Learned = field(default_factory=Learned)
+    test: Clip | None = None
+    company: Company | None = None
+    place: int = 0
 
     def build(self, kind: type[BandMetric]) -> BandMetric:
         return kind(self.recipe.display, self.fps and filter_rate(self.fps), self.recipe.foveated)
@@ -35,13 +64,21 @@ class Viewing:
 
 @dataclass
 class Chunk:
-    """Consecutive frames of both files, with their gaze [1, T or 1, 2] on the scoring device."""
+    """Consecutive frames of both files, with their gaze [1, T or 1, 2] on the scoring device.
+
+    `companions` has the same frames of the "background", the "displayed" overlay and the "saliency", where given.
+    """
 
     test: list[Frame]
     reference: list[Frame]
     gaze: Tensor | None
     device: torch.device
     windows: Windows | None = None
+    companions: dict[str, list[Frame]] = field(default_factory=dict)
+
+    def companion(self, name: str) -> Tensor | None:
+        """[1, 3, T, H, W] in 0..1."""
+        return stack_frames(self.companions[name], self.device) if name in self.companions else None
 
     @cached_property
     def clips(self) -> Clips:
@@ -55,10 +92,12 @@ class Chunk:
         assert self.windows is not None
         height, width = self.windows.size
         boxes = [(x, y, x + width, y + height) for x, y in self.windows.corners.tolist()]
-        test, reference = (
-            [f.crop(*box) for f, box in zip(clip, boxes, strict=True)] for clip in (self.test, self.reference)
-        )
-        return Chunk(test, reference, self.gaze, self.device)
+
+        def cut(clip: list[Frame]) -> list[Frame]:
+            return [frame.crop(*box) for frame, box in zip(clip, boxes, strict=True)]
+
+        companions = {name: cut(clip) for name, clip in self.companions.items()}
+        return Chunk(cut(self.test), cut(self.reference), self.gaze, self.device, None, companions)
 
     @property
     def windowed(self) -> "Chunk":
@@ -103,18 +142,29 @@ class BandScorer:
     def __init__(self, kind: type[BandMetric], viewing: Viewing, fused: bool = True) -> None:
         self.model = viewing.build(kind)
         self._modules = ModuleStream(self.model)
-        self._fused = None
+        self._fused, self._company, self._place = None, viewing.company, viewing.place
         if fused and viewing.device.type == "cpu":
             from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
 
-            self._fused = FusedStream(
-                self.model, *viewing.area, CHUNK_FRAMES if viewing.fps else 1, window=viewing.size
-            )
+            company, chunk = viewing.company or Company(), CHUNK_FRAMES if viewing.fps else 1
+            if kind not in company.streams:
+                company.streams[kind] = FusedStream(
+                    self.model, *viewing.area, chunk, window=viewing.size, tests=company.count
+                )
+            self._fused = company.streams[kind]
         self._bands, self._colour = FrameLog(), FrameLog()
+
+    def _measure_fused(self, chunk: Chunk) -> Statistics:
+        """The first of a company to ask measures for all."""
+        assert self._fused is not None
+        company, kind = self._company or Company(tests=[chunk.test]), type(self.model)
+        if kind not in company.measured:
+            company.measured[kind] = self._fused.measure_all(company.tests, chunk.reference, chunk.gaze, chunk.windows)
+        return Statistics(*(values[self._place, None] for values in company.measured[kind]))
 
     def push(self, chunk: Chunk) -> None:
         if self._fused:
-            parts = [self._fused.measure(chunk.test, chunk.reference, chunk.gaze, chunk.windows)]
+            parts = [self._measure_fused(chunk)]
         else:
             parts = [self._modules.measure(*part) for part in chunk.clips.chunks()]
         for bands, colour in parts:

@@ -18,12 +18,14 @@ STRIP_ROWS = 80
 class Level:
     """Measures one band of up to `frames` frames, a strip at a time, and leaves the next level in `coarser`."""
 
-    def __init__(self, hvs: HVSSimulator, band: int, frame_size: tuple[int, int], frames: int, power: float) -> None:
+    def __init__(
+        self, hvs: HVSSimulator, band: int, frame_size: tuple[int, int], frames: int, power: float, tests: int
+    ) -> None:
         self.height, self.width = (-(-side // 2**band) for side in frame_size)
         self.strips = [(start, min(start + STRIP_ROWS, self.height)) for start in range(0, self.height, STRIP_ROWS)]
         channels = len(hvs.temporal.taps)
-        self.coarser = aligned_empty(frames, 2, channels, (self.height + 1) // 2, (self.width + 1) // 2)
-        self._sums = np.zeros((frames, len(self.strips), channels, 3, 2))
+        self.coarser = aligned_empty(frames, tests + 1, channels, (self.height + 1) // 2, (self.width + 1) // 2)
+        self._sums = np.zeros((frames, len(self.strips), tests, channels, 3, 2))
         self._gain, self._power = f32(band_gain(band)), f32(power)
         self._table, self._gains = tables()
 
@@ -56,7 +58,7 @@ class Level:
             )  # fmt: skip
 
     def moments(self, frames: int) -> Array:
-        """[frames, channels, maps, (mean, std)] of the strips last measured."""
+        """[frames, tests, channels, maps, (mean, std)] of the strips last measured."""
         height, width = self.height, self.width
         windows = (height - WINDOW + 1) * (width - WINDOW + 1)
         counts = np.array([windows, (height // BLOCK) * (width // BLOCK), height * width]).clip(min=1)

@@ -47,7 +47,8 @@ class FusedStream:
     """The fused counterpart of `ModuleStream`, for one clip on the CPU. It uses `torch.get_num_threads()` threads.
 
     With `is_light`, the frames hold cd/m² and skip the photometry. `window` is the (h, w) of the windows that `measure`
-    will be given: whole frames are then only converted to light, and all else is done within the windows.
+    will be given: whole frames are then only converted to light, and all else is done within the windows. Several
+    `tests` share the work on their reference.
     """
 
     def __init__(
@@ -58,33 +59,42 @@ class FusedStream:
         chunk: int = CHUNK_FRAMES,
         is_light: bool = False,
         window: tuple[int, int] | None = None,
+        tests: int = 1,
     ) -> None:
         self.metric, self._area, self._chunk = metric, (height, width), chunk
         hvs = metric.hvs
-        self._mode = light.LIGHT if is_light else light.SRGB if hvs.display.transfer == "srgb" else light.TABLE
-        steps = 1 if self._mode != light.TABLE else _CURVE_STEPS
-        self._curve = (
-            metric.photometry(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")).float().numpy()
+        # HLG's channels act on each other, so no curve stands in for its module.
+        self._by_module = hvs.display.transfer == "hlg" and not is_light
+        self._mode = (
+            light.LIGHT
+            if is_light or self._by_module
+            else light.SRGB
+            if hvs.display.transfer == "srgb"
+            else light.TABLE
         )
+        values = torch.linspace(
+            0, 1, _CURVE_STEPS + 1 if self._mode == light.TABLE else 2, dtype=torch.float64, device="cpu"
+        )
+        self._curve = metric.photometry(values[:, None])[:, 0].float().numpy()
 
         taps = np.array(hvs.temporal.taps)
         taps[abs(taps) < 1e-12] = 0
         self._taps = np.pad(taps, ((0, 0), (0, -taps.shape[1] % TAPS_PER_PASS))).astype(f32)
-        self._history = aligned_empty(2, height, hvs.temporal.memory + chunk, width)
+        self._history = aligned_empty(tests + 1, height, hvs.temporal.memory + chunk, width)
         self._seen = 0
-        self._cells = np.empty((2, chunk, 3, -(-height // CELL_PIXELS), -(-width // CELL_PIXELS)), f32)
+        self._cells = np.empty((tests + 1, chunk, 3, -(-height // CELL_PIXELS), -(-width // CELL_PIXELS)), f32)
         power = metric.masking_norm or 0
         height, width = self._size = window or self._area
         bands = range(metric.band_count(height, width))
         # Bands too small for HoloQA's windows have a handful of samples, and are left to the modules.
         fitting = [band for band in bands if power or -(-min(height, width) // 2**band) >= WINDOW]
-        self._levels = [Level(hvs, band, self._size, chunk, power) for band in fitting]
+        self._levels = [Level(hvs, band, self._size, chunk, power, tests) for band in fitting]
         self._small_bands = bands[len(fitting) :]
 
         threads = max(1, min(torch.get_num_threads(), height * width // _PIXELS_PER_THREAD, -(-height // STRIP_ROWS)))
         rows = min(height, ROWS_ABOVE + STRIP_ROWS + ROWS_BELOW)
         self._scratch = [
-            _Scratch(aligned_empty(chunk, 2, len(taps), rows, width), Workspace.for_width(width))
+            _Scratch(aligned_empty(chunk, tests + 1, len(taps), rows, width), Workspace.for_width(width, tests))
             for _ in range(threads)
         ]
         # Its threads start on first use, and end when the stream is dropped.
@@ -94,12 +104,18 @@ class FusedStream:
         self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None, windows: Windows | None = None
     ) -> Statistics:
         """The clip's next frames, with `gaze` [1, frames or 1, 2] in pixels, to statistics for a batch of one."""
-        track = None if gaze is None else gaze.float().expand(1, len(test), 2)
+        return self.measure_all([test], reference, gaze, windows)
+
+    def measure_all(
+        self, tests: Sequence[Sequence[Frame]], reference: Sequence[Frame], gaze: Tensor | None, windows: Windows | None
+    ) -> Statistics:
+        """The same, with one entry of the batch for each test."""
+        track = None if gaze is None else gaze.float().expand(1, len(reference), 2)
         parts = []
-        for start in range(0, len(test), self._chunk):
+        for start in range(0, len(reference), self._chunk):
             part = slice(start, start + self._chunk)
             own = None if track is None else track[:, part], windows and windows.part(part.start, part.stop)
-            parts.append(self._measure_chunk(test[part], reference[part], *own))
+            parts.append(self._measure_chunk([clip[part] for clip in (*tests, reference)], *own))
         return Statistics.join(parts, 1)
 
     def _angles(self, gaze: Tensor | None, frames: int) -> Array:
@@ -109,16 +125,18 @@ class FusedStream:
                 angles[:, axis] = self.metric.hvs.geometry.angle(gaze[0, :, axis], pixels).numpy()
         return angles
 
-    def _measure_chunk(
-        self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None, windows: Windows | None
-    ) -> Statistics:
-        frames = len(test)
+    def _measure_chunk(self, videos: list[Sequence[Frame]], gaze: Tensor | None, windows: Windows | None) -> Statistics:
+        frames = len(videos[0])
+        if self._by_module:
+            videos = [
+                [Frame.from_rgb(self.metric.photometry(x.rgb()[None])[0].numpy()) for x in clip] for clip in videos
+            ]
         back = np.arange(self._taps.shape[1]).clip(max=self.metric.hvs.temporal.memory)
         slots = (self._seen + np.arange(frames)[:, None] - back).clip(min=0) % self._history.shape[2]
         self._seen += frames
         self._run([
             partial(self._convert, frame, video, index, int(slots[index, 0]), start)
-            for video, clip in enumerate((test, reference))
+            for video, clip in enumerate(videos)
             for index, frame in enumerate(clip)
             for start in range(0, self._area[0], _CONVERTED_ROWS)
         ])  # fmt: skip
@@ -127,20 +145,18 @@ class FusedStream:
         for band, level in enumerate(self._levels):
             self._run([partial(self._measure_strip, band, strip, *placing) for strip in range(len(level.strips))])
 
-        test_cells, reference_cells = torch.from_numpy(self._cells[:, None, :frames]).transpose(2, 3)
-        colour = pool_cells(self.metric.colour_difference(test_cells, reference_cells), self._area, windows)
+        cells = torch.from_numpy(self._cells[:, :frames]).transpose(1, 2)
+        colour = pool_cells(self.metric.colour_difference(cells[:-1], cells[-1:]), self._area, windows)
         return Statistics(self._band_statistics(frames, gaze), colour)
 
     def _band_statistics(self, frames: int, gaze: Tensor | None) -> Tensor:
-        moments = torch.from_numpy(np.stack([level.moments(frames) for level in self._levels], axis=2))[None]
+        moments = torch.from_numpy(np.stack([level.moments(frames) for level in self._levels], axis=3)).transpose(0, 1)
         if norm := self.metric.masking_norm:
             return (moments[..., -1, 0] ** (1 / norm)).float()
         bands = [moments.float()]
         if self._small_bands:
-            test, reference = torch.from_numpy(self._levels[-1].coarser[None, :frames]).permute(2, 0, 3, 1, 4, 5)
-            responses = self.metric.hvs.respond(
-                test.contiguous(), reference.contiguous(), self._small_bands, self._size, gaze
-            )
+            videos = torch.from_numpy(self._levels[-1].coarser[:frames]).movedim(0, 2).contiguous()
+            responses = self.metric.hvs.respond(videos[:-1], videos[-1:], self._small_bands, self._size, gaze)
             bands += [self.metric.pool_band(*pair).transpose(1, 2)[:, :, :, None] for pair in responses]
         return torch.cat(bands, dim=3)
 

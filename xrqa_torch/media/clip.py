@@ -15,21 +15,33 @@ MOST_PIXELS = 16384 * 8192
 
 @dataclass(frozen=True)
 class Assumptions:
-    """What to take for a stream without colour tags. Tags, where there are any, always win.
+    """What a file does not say of itself. Tags and headers, where there are any, always win.
 
     Attributes:
         matrix: A key of `MATRICES`. By default BT.709 from 1280 wide or 720 high, else BT.601, as players have it.
         range: "limited" (the default for Y'CbCr) or "full".
+        fps: Of raw video and numbered frames.
+        raw_size, raw_format: Of raw video: (width, height), and FFmpeg's name for the pixel format.
+        stereo, eye: "sbs" or "tb" if a frame holds both eyes, and which half is read.
+        pq_white: If the display takes PQ, the cd/m² that 1 in linear light stands for.
     """
 
     matrix: str | None = None
     range: str | None = None
+    fps: float | None = None
+    raw_size: tuple[int, int] | None = None
+    raw_format: str | None = None
+    stereo: str | None = None
+    eye: int = 0
+    pq_white: float | None = None
 
     def __post_init__(self) -> None:
         if self.matrix is not None and self.matrix not in MATRICES:
             raise unknown_name("colour matrix", self.matrix, MATRICES)
         if self.range not in (None, "limited", "full"):
             raise unknown_name("colour range", self.range, ("limited", "full"))
+        if self.stereo not in (None, "sbs", "tb"):
+            raise unknown_name("stereo layout", self.stereo, ("sbs", "tb"))
 
 
 @dataclass
@@ -43,6 +55,7 @@ class Clip:
         details: How the pixels were read, for a report.
         frames: Can be gone through once.
         count: Gives the number of frames without decoding them.
+        slack: Frames at the end that resampling added. Twice as many may go unused.
     """
 
     path: Path
@@ -54,6 +67,7 @@ class Clip:
     details: dict[str, Any]
     frames: Generator[Frame, None, None]
     count: Callable[[], int] = lambda: 1
+    slack: int = 0
 
     def __enter__(self) -> "Clip":
         return self

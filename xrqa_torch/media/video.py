@@ -28,12 +28,22 @@ _BT2020_PRIMARIES = 9
 _MOST_THREADS = 8
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
+Raw = dict[str, str] | None
+"""The demuxer's options, for video without a header."""
 
-def open_container(path: Path) -> InputContainer:
+
+def open_container(path: Path, raw: Raw = None) -> InputContainer:
     """Open one local file, and nothing that it might point to."""
     options = {"protocol_whitelist": "file", "format_whitelist": _CONTAINERS}
+    options |= raw | {"format_whitelist": "rawvideo"} if raw else {}
     try:
-        return av.open(f"file:{path.absolute()}", container_options=options, metadata_errors="replace")
+        return av.open(
+            f"file:{path.absolute()}",
+            "r",
+            "rawvideo" if raw else None,
+            container_options=options,
+            metadata_errors="replace",
+        )
     except PermissionError:
         raise InputError(f"{path}: permission denied") from None
     except av.FFmpegError:
@@ -103,18 +113,18 @@ def _video_stream(path: Path, container: InputContainer) -> av.VideoStream:
     return videos[0]
 
 
-def _count_frames(path: Path) -> int:
+def _count_frames(path: Path, raw: Raw) -> int:
     """By its packets, since headers lie. Damage is left for the decoder to name."""
     count = 0
-    with open_container(path) as container, suppress(av.FFmpegError):
+    with open_container(path, raw) as container, suppress(av.FFmpegError):
         for packet in container.demux(_video_stream(path, container)):
             count += packet.size > 0 and not packet.is_discard
     return max(count, 1)
 
 
-def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator[Frame, None, None]:
+def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) -> Generator[Frame, None, None]:
     """The first item is the first frame once more, given as soon as `facts` has been filled in."""
-    with open_container(path) as container:
+    with open_container(path, raw) as container:
         stream = _video_stream(path, container)
         if stream.codec_context is None:
             raise InputError(f"{path}: there is no decoder for its video stream")
@@ -135,17 +145,32 @@ def _frames(path: Path, assume: Assumptions, facts: dict[str, Any]) -> Generator
             transfer=_TRANSFER_TAGS.get(opening[0].color_trc, "sdr"),
             details={"codec": stream.codec_context.codec.canonical_name} | read.details,
         )
-        yield read(opening[0])
+        first = read(opening[0])
+        if (
+            raw
+            and first.planes[0].dtype.kind == "u"
+            and int(first.planes[0][:, : first.width].max()) >> read.details["bits"]
+        ):
+            raise InputError(
+                f"{path}: has values beyond {read.details['bits']} bits, so it is not {raw['pixel_format']}"
+            )
+        yield first
+        del first
         while opening:
             yield read(opening.pop(0))
         yield from map(read, decoded)
 
 
-def open_video(path: Path, assume: Assumptions) -> Clip:
+def open_video(path: Path, assume: Assumptions, raw: Raw = None) -> Clip:
     facts: dict[str, Any] = {}
     # Once started, the generator closes the file however it ends.
-    frames = _frames(path, assume, facts)
+    frames = _frames(path, assume, raw, facts)
     first = next(frames)
     return Clip(
-        path=path, width=first.width, height=first.height, frames=frames, count=partial(_count_frames, path), **facts
+        path=path,
+        width=first.width,
+        height=first.height,
+        frames=frames,
+        count=partial(_count_frames, path, raw),
+        **facts,
     )

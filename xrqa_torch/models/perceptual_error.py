@@ -16,7 +16,7 @@ from xrqa_torch.vision.display import Display
 from xrqa_torch.vision.hvs import DARKEST_ADAPTATION
 from xrqa_torch.vision.masking import MASKING_GAIN
 from xrqa_torch.vision.numerics import mix_channels
-from xrqa_torch.vision.photometry import linear_to_pq, linear_to_srgb, luminance
+from xrqa_torch.vision.photometry import hlg_to_linear, linear_to_pq, linear_to_srgb, luminance
 from xrqa_torch.vision.pyramid import band_frequency, expand, reduce, visible_bands
 from xrqa_torch.vision.temporal import FAST_WEIGHT
 
@@ -51,14 +51,16 @@ class PerceptualError(nn.Module):
         super().__init__()
         self.linear, self.display = linear, display
         self.hvs = HVSSimulator(display, fps, foveated)
-        self.photometry = Photometry(display if display.transfer != "linear" else Display.load(display, transfer="pq"))
+        self.photometry = Photometry(
+            display if display.transfer in ("srgb", "pq") else Display.load(display, transfer="pq")
+        )
 
     def encode(self, x: Tensor) -> Tensor:
         """To values in which equal steps look about equal: sRGB on an sRGB display, and otherwise PQ."""
         if self.display.transfer == "linear":
             return linear_to_pq(x)
         if not self.linear:
-            return x
+            return linear_to_pq(hlg_to_linear(x, self.display.peak)) if self.display.transfer == "hlg" else x
         return linear_to_srgb(x) if self.display.transfer == "srgb" else linear_to_pq(x * self.display.peak)
 
     def _squared_gain(self, band: int, mean: Tensor, frame_size: tuple[int, int], gaze: Tensor | None) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class Footage:
     height: int
     width: int
     frames: Callable[[], Generator[Frame, None, None]]
+    assume: Assumptions = field(default_factory=Assumptions)
 
     @classmethod
     def of_file(cls, path: PathLike, assume: Assumptions) -> "Footage":
@@ -34,7 +35,7 @@ class Footage:
                 yield from clip.frames
 
         with open_clip(path, assume) as clip:
-            return cls(str(path), clip.height, clip.width, frames)
+            return cls(str(path), clip.height, clip.width, frames, assume)
 
     @classmethod
     def of_tensor(cls, name: str, clip: Tensor) -> "Footage":
@@ -63,7 +64,7 @@ class Footage:
         other = (
             self.of_tensor(f"the {what}", source)
             if isinstance(source, Tensor)
-            else self.of_file(source, Assumptions("bt709"))
+            else self.of_file(source, replace(self.assume, matrix="bt709", range=None))
         )
         if (other.height, other.width) != (self.height, self.width):
             raise InputError(

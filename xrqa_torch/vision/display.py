@@ -13,7 +13,7 @@ from typing import Any
 from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.files import PathLike, read_text
 
-TRANSFERS = ("srgb", "pq", "linear")
+TRANSFERS = ("srgb", "pq", "hlg", "linear")
 FILE_VERSION = 1
 _METRES_PER_INCH = 0.0254
 
@@ -29,7 +29,8 @@ class Display:
         diagonal_fov: Field of view across the diagonal, degrees.
         diagonal_inches: Screen diagonal.
         distance: Viewing distance, metres.
-        transfer: "srgb" (values 0..1 span black to peak), "pq" (SMPTE ST 2084) or "linear" (values are cd/m²).
+        transfer: "srgb" (values 0..1 span black to peak), "pq" (SMPTE ST 2084), "hlg" (ITU-R BT.2100) or "linear"
+            (values are cd/m²).
         foveated: Whether sensitivity falls away from the gaze. By default it does in a headset.
         name: A label for reports.
     """
@@ -181,6 +182,7 @@ PRESETS = {
         Display(name="standard_fhd", **_FHD, peak=200, black=0.2 + _reflected(250)),
         Display(name="standard_4k", **_UHD, peak=200, black=0.2 + _reflected(250)),
         Display(name="standard_hdr_pq", **_UHD, peak=1500, black=0.0015 + _reflected(10), transfer="pq"),
+        Display(name="standard_hdr_hlg", **_UHD, peak=1500, black=0.0015 + _reflected(10), transfer="hlg"),
     )
 }
 DEFAULT_DISPLAY = "quest_pro"

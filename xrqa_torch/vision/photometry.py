@@ -1,5 +1,7 @@
 """From pixel values to light."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +12,8 @@ LUMINANCE_WEIGHTS = (0.2126729, 0.7151522, 0.0721750)
 SRGB_KNEE, SRGB_SLOPE, SRGB_OFFSET, SRGB_GAMMA = 0.04045, 12.92, 0.055, 2.4
 _DARKEST_ABSOLUTE = 0.005
 _PQ_M1, _PQ_M2, _PQ_C1, _PQ_C2, _PQ_C3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
+_HLG_A, _HLG_B, _HLG_C = 0.17883277, 0.28466892, 0.55991073
+_BT2020_WEIGHTS = (0.2627, 0.6780, 0.0593)
 
 
 def srgb_to_linear(encoded: Tensor) -> Tensor:
@@ -38,6 +42,14 @@ def pq_to_linear(encoded: Tensor) -> Tensor:
     return 10_000 * ((root - _PQ_C1) / (_PQ_C2 - _PQ_C3 * root)) ** (1 / _PQ_M1)
 
 
+def hlg_to_linear(encoded: Tensor, peak: float) -> Tensor:
+    """ITU-R BT.2100's hybrid log-gamma: [B, C, ...] in 0..1 to cd/m², on a display of this `peak`."""
+    x = encoded.clamp(1e-4, 1)
+    scene = torch.where(x > 0.5, (torch.exp((x - _HLG_C) / _HLG_A) + _HLG_B) / 12, x.square() / 3)
+    brightness = scene if scene.shape[1] == 1 else mix_channels(scene, _BT2020_WEIGHTS)[:, None]
+    return peak * scene * brightness ** (0.2 + 0.42 * math.log10(peak / 1000))
+
+
 def luminance(light: Tensor) -> Tensor:
     """[B, C, ...] linear BT.709 light to [B, ...] luminance. One channel is luminance already."""
     return light[:, 0] if light.shape[1] == 1 else mix_channels(light, LUMINANCE_WEIGHTS)
@@ -49,7 +61,10 @@ def srgb_to_grey(encoded: Tensor) -> Tensor:
 
 
 class Photometry(nn.Module):
-    """Pixel values to the light of each colour channel, in cd/m² of the white that has that value. Any shape."""
+    """Pixel values to the light of each colour channel, in cd/m² of the white that has that value.
+
+    They may have any shape, but for HLG, whose channels act on each other: it takes [B, C, ...].
+    """
 
     def __init__(self, display: DisplayLike = DEFAULT_DISPLAY) -> None:
         super().__init__()
@@ -59,5 +74,7 @@ class Photometry(nn.Module):
         display = self.display
         if display.transfer == "srgb":
             return srgb_to_linear(encoded) * (display.peak - display.black) + display.black
+        if display.transfer == "hlg":
+            encoded = hlg_to_linear(encoded, display.peak)
         absolute = pq_to_linear(encoded) if display.transfer == "pq" else encoded
         return absolute.clamp(_DARKEST_ABSOLUTE, display.peak) + display.black

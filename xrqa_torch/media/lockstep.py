@@ -1,0 +1,101 @@
+"""Reading a reference and the clips that go with it side by side."""
+
+import math
+from collections.abc import Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.frame import Frame
+
+# Tight enough to tell 29.97 from 30.
+_RATE_TOLERANCE = 2e-4
+_REMEDIES = {
+    "sizes": "--resize scales it",
+    "frame rates": "--resample converts it",
+    "timing": "--resample goes by the timestamps",
+    "lengths": "--trim stops at the shorter",
+}
+
+
+def _mismatch(test: Clip, reference: Clip, what: str, ours: object, theirs: object) -> InputError:
+    remedy = f" ({_REMEDIES[what]})" if what in _REMEDIES and (what == "sizes" or (test.fps and reference.fps)) else ""
+    return InputError(f"{test.path}: unequal {what}: {ours}, but the reference {reference.path} has {theirs}{remedy}")
+
+
+def check_size(test: Clip, reference: Clip) -> None:
+    if (test.width, test.height) != (reference.width, reference.height):
+        raise _mismatch(test, reference, "sizes", *(f"{clip.width}×{clip.height}" for clip in (test, reference)))
+
+
+def check_pair(test: Clip, reference: Clip) -> None:
+    """Refuse what is known to differ before decoding."""
+    check_size(test, reference)
+    if None not in (test.transfer, reference.transfer) and test.transfer != reference.transfer:
+        raise _mismatch(
+            test, reference, "transfer functions", *(str(clip.transfer).upper() for clip in (test, reference))
+        )
+    if test.fps is None or reference.fps is None:
+        if test.fps != reference.fps:
+            raise _mismatch(
+                test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference))
+            )
+    elif not math.isclose(test.fps, reference.fps, rel_tol=_RATE_TOLERANCE):
+        raise _mismatch(test, reference, "frame rates", f"{test.fps:.5g} fps", f"{reference.fps:.5g} fps")
+
+
+def _check_timing(test: Clip, reference: Clip, pair: tuple[Frame, Frame], index: int) -> None:
+    ours, theirs = (frame.time for frame in pair)
+    if ours is None or theirs is None or reference.fps is None:
+        return
+    if abs(ours - theirs) > 0.5 / reference.fps + _RATE_TOLERANCE * theirs:
+        raise _mismatch(test, reference, "timing", f"frame {index} at {ours:.3f} s", f"it at {theirs:.3f} s")
+
+
+def _matched(
+    clip: Clip, frames: list[Frame], reference: Clip, theirs: list[Frame], done: int, trim: bool
+) -> list[Frame]:
+    if len(frames) != len(theirs) and not trim:
+        total = done + len(frames) + sum(1 for _ in clip.frames)
+        # Other clips may still need the reference's frames, so those are not decoded to be counted.
+        wanted = done + len(theirs) if len(frames) > len(theirs) else max(reference.count(), done + len(theirs))
+        if not 0 <= total - wanted <= 2 * clip.slack:
+            raise _mismatch(clip, reference, "lengths", f"{total - clip.slack} frames", f"{wanted} frames")
+    for index, pair in enumerate(zip(frames, theirs, strict=False), start=done):
+        _check_timing(clip, reference, pair, index)
+    return frames[: len(theirs)]
+
+
+def read_together(
+    reference: Clip, others: Sequence[Clip], size: int, trim: bool = False
+) -> Generator[tuple[list[Frame], list[list[Frame] | InputError]], None, None]:
+    """The reference in chunks of up to `size` frames, each with the same frames of the others.
+
+    One of those that fails has its error in their place from then on, and the last chunk may be empty to tell of it.
+    With `trim`, all stop with the shortest. The next chunk is decoded while the caller works on this one.
+    """
+    problems: dict[int, InputError] = {}
+    done = 0
+    with ThreadPoolExecutor(1 + len(others)) as decoders:
+
+        def fetch(clip: Clip) -> Future[list[Frame]]:
+            return decoders.submit(list, islice(clip.frames, size))
+
+        coming, pending = fetch(reference), dict(enumerate(map(fetch, others)))
+        while True:
+            theirs, ours = coming.result(), {}
+            for place, future in pending.items():
+                try:
+                    ours[place] = _matched(others[place], future.result(), reference, theirs, done, trim)
+                except InputError as error:
+                    problems[place] = error
+            count = min(map(len, [theirs, *ours.values()])) if ours or not others else 0
+            if going := count == size:
+                coming, pending = fetch(reference), {place: fetch(others[place]) for place in ours}
+            for frames in (theirs, *ours.values()):
+                del frames[count:]
+            yield theirs, [problems.get(place) or ours[place] for place in range(len(others))]
+            if not going:
+                return
+            done += count

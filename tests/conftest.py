@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 import torch
 from safetensors.torch import save_file
-from torchvision import models
+from samples import seeded_trunk
 
 from xrqa_torch.cli import main
 from xrqa_torch.media.writing import write_video
@@ -13,6 +13,10 @@ from xrqa_torch.simulation.puppet import puppet_frames
 
 # No test may reach for a hub.
 os.environ["HF_HUB_OFFLINE"] = "1"
+# Each of pytest-xdist's workers has a core, and more threads would only wait for each other.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 DATA = Path(os.environ.get("XRQA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -43,6 +47,14 @@ def videos(tmp_path_factory, puppet):
     return folder
 
 
+@pytest.fixture(scope="session")
+def sets(tmp_path_factory):
+    """Small data sets to train on."""
+    from training_sets import make_all
+
+    return make_all(tmp_path_factory.mktemp("sets"))
+
+
 class Run(NamedTuple):
     status: int
     out: str
@@ -70,12 +82,8 @@ def seeded_weights(tmp_path_factory):
     """A weights folder with random AlexNet and VGG-16 trunks in torchvision's layout."""
     folder = tmp_path_factory.mktemp("weights")
     torch.manual_seed(0)
-    trunks = {"alexnet": models.alexnet().features, "vgg16": models.vgg.make_layers(models.vgg.cfgs["D"])}
-    for name, trunk in trunks.items():
-        for layer in trunk:
-            if isinstance(layer, torch.nn.Conv2d):
-                torch.nn.init.kaiming_normal_(layer.weight)
-        save_file(trunk.state_dict(prefix="features."), folder / f"{name}.safetensors")
+    for name in ("alexnet", "vgg16"):
+        save_file(seeded_trunk(name), folder / f"{name}.safetensors")
     return folder
 
 

@@ -1,4 +1,4 @@
-"""One of two ranks. Five pairs are shared out 3 to 2, and then 5 to 0."""
+"""One of two ranks. Five pairs are shared out 3 to 2, and then 5 to 0; and MoCo's six keys 3 to 3."""
 
 import sys
 from pathlib import Path
@@ -6,6 +6,8 @@ from pathlib import Path
 import torch
 from samples import textured_pair
 from subjects import METRIC_SUBJECTS
+
+from xrqa_torch.models.moco import info_nce
 
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
@@ -15,9 +17,13 @@ if __name__ == "__main__":
     results = {subject.name: [] for subject in METRIC_SUBJECTS}
     for subject in METRIC_SUBJECTS:
         for cut in (3, 5):
-            metric = subject.kind()
+            metric = subject.make()
             for row in range(cut) if rank == 0 else range(cut, 5):
                 metric.update(test[row : row + 1], reference[row : row + 1])
             results[subject.name].append(metric.compute())
-    torch.save((test, reference, results), folder / f"{rank}.pt")
+    torch.manual_seed(1)
+    queries, keys = torch.randn(2, 6, 4)
+    own = slice(3 * rank, 3 * rank + 3)
+    contrastive = queries, keys, info_nce(queries[own], keys[own], 0.2)
+    torch.save((test, reference, results, contrastive), folder / f"{rank}.pt")
     torch.distributed.destroy_process_group()

@@ -6,6 +6,7 @@ import av
 import numpy as np
 import torch
 import torch.nn.functional as F
+from torchvision import models
 
 from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.models.band_metric import ModuleStream, Statistics
@@ -17,6 +18,15 @@ def textured_pair(*shape, noise=0.04, dtype=torch.float32):
     layers = [F.interpolate(torch.rand(planes, 1, n, n), shape[-2:], mode="bilinear") for n in (3, 9, 27)]
     reference = (0.1 + 0.8 * sum(layers) / 3).reshape(shape).to(dtype)
     return (reference + noise * torch.randn_like(reference)).clamp(0.01, 0.99), reference
+
+
+def seeded_trunk(name):
+    """Random weights of AlexNet's or VGG-16's convolutions, in torchvision's layout."""
+    trunk = models.alexnet().features if name == "alexnet" else models.vgg.make_layers(models.vgg.cfgs["D"])
+    for layer in trunk:
+        if isinstance(layer, torch.nn.Conv2d):
+            torch.nn.init.kaiming_normal_(layer.weight)
+    return trunk.state_dict(prefix="features.")
 
 
 def by_modules(model, test, reference, gaze=None, chunk=None, windows=None):

@@ -5,22 +5,31 @@ from dataclasses import dataclass
 from functools import partial
 
 import pytest
+import tiny_models
+import torch
 
-from xrqa_torch import FovVideoVDP, HoloQA, PerceptualLoss
-from xrqa_torch.functional import fovvideovdp, holoqa
+import xrqa_torch as xrqa
+from xrqa_torch import functional
 from xrqa_torch.functional.catalogue import METRICS
 from xrqa_torch.models.perceptual_error import MIN_SIDE
 
 
 @dataclass(frozen=True)
 class Subject:
-    """`function` gives [B], and `kind` is its Metric or loss class. Both take `validate_args`."""
+    """`function` gives [B], and `make` an instance of the class `kind`. Both take `validate_args`.
+
+    `identity` is the score of identical input, if that is fixed. `other` holds settings that change the score. `traits`
+    are "display" if it takes a display and a gaze, "ordered" if noise must cost, and "exact" if any error must.
+    """
 
     name: str
     function: Callable
     kind: type
-    identity: float
+    make: Callable
+    identity: float | None
     min_side: int
+    other: dict
+    traits: tuple
     is_loss: bool = False
 
     @property
@@ -31,20 +40,64 @@ class Subject:
     def higher_is_better(self):
         return not self.is_loss and self.kind.higher_is_better
 
-
-def of_metric(name, function, kind):
-    info = METRICS[name]
-    return Subject(name, function, kind, info.highest if info.higher_is_better else info.lowest, info.min_side)
+    def viewing(self, **options):
+        return options if "display" in self.traits else {}
 
 
-def call_loss(kind, preds, target, **options):
-    return kind(reduction="none", **options)(preds, target)
+def grey_like(x):
+    return torch.full((1, 1, *x.shape[-2:]), 0.3, device=x.device)
 
 
+def ariqa_over_grey(preds, target, **options):
+    return functional.ariqa(preds, target, grey_like(preds), **options)
+
+
+class ARIQAOverGrey(xrqa.ARIQA):
+    def scores(self, preds, target, *_):
+        return super().scores(preds, target, grey_like(preds))
+
+    def update(self, preds, target):
+        super().update(preds, target, None)
+
+
+class ARIQALossOverGrey(xrqa.ARIQALoss):
+    def forward(self, preds, target):
+        return super().forward(preds, target, grey_like(preds))
+
+
+def rqvqa_beside(preds, target, **options):
+    return functional.rqvqa(preds, **options)
+
+
+def of_metric(name, function, kind, identity, other, traits, make=None, **settings):
+    function, make = partial(function, **settings), partial(make or kind, **settings)
+    return Subject(name, function, kind, make, identity, METRICS[name].min_side, other, traits)
+
+
+def call_loss(make, preds, target, **options):
+    return make(reduction="none", **options)(preds, target)
+
+
+def of_loss(name, kind, identity, min_side, other, traits, make=None, **settings):
+    make = partial(make or kind, **settings)
+    return Subject(name, partial(call_loss, make), kind, make, identity, min_side, other, traits, is_loss=True)
+
+
+VISION = {"display": "standard_hmd", "gaze": (3, 4)}, ("display", "ordered", "exact")
+CONIQA = {"model": tiny_models.OTHER_CONIQA}, ("ordered",)
+DISTANCE = {"size": 48}, ("ordered",)
+ALEXNET = {"backbone": "alexnet", "weights": tiny_models.ALEXNET, "size": 64}
 SUBJECTS = [
-    of_metric("holoqa", holoqa, HoloQA),
-    of_metric("fovvideovdp", fovvideovdp, FovVideoVDP),
-    Subject("perceptual_loss", partial(call_loss, PerceptualLoss), PerceptualLoss, 0, MIN_SIDE, is_loss=True),
+    of_metric("holoqa", functional.holoqa, xrqa.HoloQA, 100, *VISION),
+    of_metric("fovvideovdp", functional.fovvideovdp, xrqa.FovVideoVDP, 10, *VISION),
+    of_metric("coniqa", functional.coniqa, xrqa.ConIQA, None, *CONIQA, model=tiny_models.CONIQA),
+    of_metric("cfiqa", functional.cfiqa, xrqa.CFIQA, 0, *DISTANCE, **ALEXNET),
+    of_metric("ariqa", ariqa_over_grey, xrqa.ARIQA, None, *DISTANCE, ARIQAOverGrey, **ALEXNET),
+    of_metric("rqvqa", rqvqa_beside, xrqa.RQVQA, None, {"fps": 1}, (), model=tiny_models.RQVQA),
+    of_loss("perceptual_loss", xrqa.PerceptualLoss, 0, MIN_SIDE, *VISION),
+    of_loss("coniqa_loss", xrqa.ConIQALoss, None, 16, {"reduction": "sum"}, ("ordered",), model=tiny_models.CONIQA),
+    of_loss("cfiqa_loss", xrqa.CFIQALoss, 0, 32, *DISTANCE, **ALEXNET),
+    of_loss("ariqa_loss", xrqa.ARIQALoss, 0, 32, *DISTANCE, ARIQALossOverGrey, **ALEXNET),
 ]
 METRIC_SUBJECTS = [subject for subject in SUBJECTS if not subject.is_loss]
 

@@ -12,7 +12,7 @@ def test_every_public_class_is_a_subject():
     assert {subject.kind.__name__ for subject in SUBJECTS} == {*metrics.__all__, *losses.__all__}
 
 
-@each()
+@each(lambda subject: "ordered" in subject.traits)
 @each_shape
 @pytest.mark.parametrize("gradient", [False, True])
 def test_identity_is_best_and_more_noise_is_worse(subject, shape, gradient):
@@ -20,7 +20,7 @@ def test_identity_is_best_and_more_noise_is_worse(subject, shape, gradient):
     same, near, far = (
         subject.function(reference.lerp(test, share).requires_grad_(gradient), reference) for share in (0, 0.3, 1)
     )
-    assert same.tolist() == [subject.identity] * 2
+    assert subject.identity is None or same.tolist() == [subject.identity] * 2
     sign = 1 if subject.higher_is_better else -1
     assert (sign * (same - near) > 0).all() and (sign * (near - far) > 0).all()
 
@@ -67,13 +67,14 @@ def test_gradients_are_finite(subject, shape, case):
     result = subject.function(test, reference)
     result.sum().backward()
     assert result.isfinite().all() and test.grad.isfinite().all()
-    if subject.is_loss:
+    if subject.is_loss and "exact" in subject.traits:
         assert (test.grad[test != reference] != 0).all()
 
 
 @each_differentiable
 @pytest.mark.parametrize("shape", [(1, 3, 27, 30), (2, 1, 3, 27, 30)], ids=["images", "clips"])
 def test_gradcheck(subject, shape):
+    shape = *shape[:-2], *(side + max(0, subject.min_side - 27) for side in shape[-2:])
     test, reference = textured_pair(*shape, dtype=torch.float64)
     # Tight tolerances, since a loss's gradients are far below gradcheck's usual 1e-5.
     options = {"fast_mode": True, "atol": 1e-12, "rtol": 1e-4, "eps": 1e-7}
@@ -87,7 +88,8 @@ def test_overshoot_has_a_gradient_back(subject):
     test[..., 20, 20], test[..., 40, 40] = 1.3, -0.2
     result = subject.function(test.requires_grad_(), reference)
     (worsening,) = torch.autograd.grad(-result if subject.higher_is_better else result, test)
-    assert worsening[..., 20, 20].sum() > 0 > worsening[..., 40, 40].sum()
+    above, below = worsening[..., 20, 20].sum(), worsening[..., 40, 40].sum()
+    assert above > 0 > below if "ordered" in subject.traits else above * below != 0
 
 
 @each()
@@ -97,7 +99,7 @@ def test_integers_are_scaled_by_their_type(subject, dtype):
     test, reference = ((x * white).round() for x in textured_pair(1, 3, 64, 64))
     expected = subject.function(test / white, reference / white)
     torch.testing.assert_close(subject.function(test.to(dtype), reference.to(dtype)), expected, rtol=1e-4, atol=0)
-    assert subject.function(reference / white, reference.to(dtype)) == subject.identity
+    assert subject.identity is None or subject.function(reference / white, reference.to(dtype)) == subject.identity
 
 
 @each()
@@ -126,13 +128,14 @@ def test_half_precision_is_worked_in_float32(subject, shape, half):
     with torch.autocast("cpu", dtype=half):
         assert torch.equal(subject.function(test, reference), expected)
     assert subject.function(test, reference.to(half)).dtype == torch.float32
-    assert subject.function(test, reference.double()).dtype == torch.float64
+    assert subject.name == "rqvqa" or subject.function(test, reference.double()).dtype == torch.float64
+    assert subject.function(test.double(), reference).dtype == torch.float64
 
 
 @each()
 def test_it_adds_nothing_to_a_model_and_ignores_its_mode(subject):
     test, reference = textured_pair(1, 3, 64, 64)
-    owner = torch.nn.ModuleDict({"judge": subject.kind()})
+    owner = torch.nn.ModuleDict({"judge": subject.make()})
     expected = owner.eval().judge(test, reference)
     assert torch.equal(owner.train().half().judge(test, reference), expected)
     assert not list(owner.parameters()) and not owner.state_dict()

@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from importlib import import_module
 
 import pytest
 import torch
@@ -13,10 +14,20 @@ from xrqa_torch.functional import holoqa_features, quality_map, score_files
 from xrqa_torch.functional.conditions import Conditions
 from xrqa_torch.functional.opened import open_pair
 from xrqa_torch.functional.scorers import BandScorer
+from xrqa_torch.models import trained
 from xrqa_torch.models.holoqa import HoloQAModel
-from xrqa_torch.simulation import AngularSpectrum, FourierPropagation, quantise_phase
+from xrqa_torch.models.saliency import SpectralSaliency
+from xrqa_torch.simulation import AngularSpectrum, FourierPropagation, Superposition, quantise_phase, viewport
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.fixture
+def own_copies():
+    """A network's fake copy must not be left for a test on a real GPU."""
+    yield
+    for cache in (trained._loaded, import_module("xrqa_torch.functional.cfiqa")._network):
+        cache.cache_clear()
 
 
 def test_fake_tensors_do_catch_both_faults():
@@ -31,11 +42,12 @@ def test_fake_tensors_do_catch_both_faults():
 @each()
 @each_shape
 @pytest.mark.parametrize("display", ["quest_pro", "standard_hdr_pq"])
-def test_fake_cuda(subject, shape, display):
-    with FakeTensorMode():
+def test_fake_cuda(subject, shape, display, own_copies):
+    subject.make()
+    with FakeTensorMode(allow_non_fake_inputs="display" not in subject.traits):
         x = torch.empty(shape, device="cuda")
         gaze = torch.empty(2, 1, 2, device="cuda") if display == "quest_pro" else None
-        result = subject.function(x.half(), x, display=display, gaze=gaze, validate_args=False)
+        result = subject.function(x.half(), x, **subject.viewing(display=display, gaze=gaze), validate_args=False)
     assert (result.device.type, result.shape) == ("cuda", (2,))
 
 
@@ -46,6 +58,9 @@ def test_fake_cuda(subject, shape, display):
         partial(quality_map, validate_args=False),
         partial(quality_map, metric="fovvideovdp", validate_args=False),
         lambda x, y: AngularSpectrum(pupil=0.6, padded=True)(torch.complex(x, y)),
+        lambda x, y: Superposition("additive")(x, y, 0.5),
+        lambda x, y: viewport(x[..., :32, :], (8, 8)),
+        lambda x, y: SpectralSaliency()(x),
         lambda x, y: FourierPropagation()(torch.complex(quantise_phase(x, 3), y)),
     ],
 )
@@ -56,8 +71,8 @@ def test_fake_cuda_beyond_the_scores(function):
 
 
 @each_metric
-def test_a_metric_follows_to(subject):
-    metric = subject.kind(validate_args=False)
+def test_a_metric_follows_to(subject, own_copies):
+    metric = subject.make(validate_args=False)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.empty(2, 3, 64, 64, device="cuda")
         metric.to("cuda").update(x, x)
@@ -68,18 +83,18 @@ def test_a_metric_follows_to(subject):
 def test_backward_stays_on_the_device(subject):
     # Backward on fake CUDA tensors needs a driver, so the meta device stands in.
     x = torch.empty(2, 3, 4, 64, 64, device="meta", requires_grad=True)
-    subject.function(x, x.detach(), gaze=(3, 4), validate_args=False).sum().backward()
+    subject.function(x, x.detach(), **subject.viewing(gaze=(3, 4)), validate_args=False).sum().backward()
     assert x.grad.device.type == "meta"
 
 
 @each_differentiable
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_it_compiles_as_one_graph(subject):
-    test, reference = textured_pair(1, 3, 2, 28, 28)
-    function = subject.kind() if subject.is_loss else subject.function
+    test, reference = textured_pair(1, 3, 2, *[max(28, subject.min_side)] * 2)
+    function = subject.make() if subject.is_loss else getattr(subject.make(), "scores", subject.function)
     results = []
     for run in (function, torch.compile(function, fullgraph=True, backend="aot_eager")):
-        result = run(test.requires_grad_(), reference, gaze=torch.tensor([3.0, 4.0]))
+        result = run(test.requires_grad_(), reference, **subject.viewing(gaze=torch.tensor([3.0, 4.0])))
         results.append((result, *torch.autograd.grad(result.sum(), test)))
     torch.testing.assert_close(*results)
 

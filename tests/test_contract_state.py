@@ -9,7 +9,9 @@ from pathlib import Path
 
 import lightning
 import pytest
+import tiny_models
 import torch
+import torch.nn.functional as F
 from matplotlib import pyplot
 from samples import textured_pair
 from subjects import METRIC_SUBJECTS, each, each_metric
@@ -20,12 +22,12 @@ from torchmetrics import MetricCollection
 @each_metric
 def test_state_is_a_detached_mean_that_resets(subject):
     test, reference = textured_pair(3, 3, 64, 64)
-    scores, metric = subject.function(test, reference), subject.kind()
+    scores, metric = subject.function(test, reference), subject.make()
     batch = metric(test[:2].clone().requires_grad_(), reference[:2])
     assert batch.requires_grad == subject.differentiable
     metric.update(test[2:].clone().requires_grad_(), reference[2:])
     assert not any(state.requires_grad for state in metric.metric_state.values())
-    assert [x.shape for x in metric.metric_state.values()] == [x.shape for x in subject.kind().metric_state.values()]
+    assert [x.shape for x in metric.metric_state.values()] == [x.shape for x in subject.make().metric_state.values()]
     torch.testing.assert_close([batch, metric.compute()], [scores[:2].mean(), scores.mean()], rtol=1e-4, atol=0)
     metric.reset()
     metric.update(test[:1], reference[:1])
@@ -35,37 +37,39 @@ def test_state_is_a_detached_mean_that_resets(subject):
 @each()
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["copy", "pickle"])
 def test_copies_keep_the_settings(subject, duplicate):
-    test, reference = textured_pair(1, 3, 64, 64)
-    original = subject.kind(display="standard_hmd", gaze=(3, 4))
+    test, reference = textured_pair(2, 3, 2, 64, 64)
+    original = subject.make(**subject.other)
     expected = original(test, reference)
-    assert duplicate(original)(test, reference) == expected != subject.kind()(test, reference)
+    assert duplicate(original)(test, reference) == expected != subject.make()(test, reference)
 
 
 @each_metric
 def test_a_clone_goes_its_own_way(subject):
     test, reference = textured_pair(1, 3, 64, 64)
-    metric = subject.kind()
+    metric = subject.make()
     first = metric(test, reference)
     clone = metric.clone()
     clone.update(reference, reference)
-    torch.testing.assert_close([metric.compute(), clone.compute()], [first, (first + subject.identity) / 2])
+    best = subject.function(reference, reference)[0]
+    torch.testing.assert_close([metric.compute(), clone.compute()], [first, (first + best) / 2])
 
 
 def test_a_collection_keeps_metrics_apart_that_start_out_equal():
-    test, reference = textured_pair(2, 3, 64, 64)
-    members = {f"{s.name}_{d}": (s, d) for s in METRIC_SUBJECTS for d in ("quest_pro", "standard_4k")}
-    collection = MetricCollection({name: s.kind(display=d) for name, (s, d) in members.items()})
+    test, reference = textured_pair(2, 3, 2, 64, 64)
+    members = {f"{s.name}_{len(d)}": (s, d) for s in METRIC_SUBJECTS for d in ({}, s.other)}
+    collection = MetricCollection({name: s.make(**d) for name, (s, d) in members.items()})
     collection.update(reference, reference)
     collection.update(test, reference)
     expected = {
-        name: (s.function(test, reference, display=d).mean() + s.identity) / 2 for name, (s, d) in members.items()
+        name: torch.cat([s.function(x, reference, **d) for x in (reference, test)]).mean()
+        for name, (s, d) in members.items()
     }
     torch.testing.assert_close(collection.compute(), expected)
 
 
 @each_metric
 def test_plot(subject):
-    metric = subject.kind()
+    metric = subject.make()
     values = [metric(*textured_pair(1, 3, 64, 64)) for _ in range(3)]
     figure, axes = metric.plot(values)
     assert axes.lines[0].get_ydata().tolist() == [float(value) for value in values]
@@ -76,7 +80,7 @@ class Denoiser(lightning.LightningModule):
     def __init__(self, subject):
         super().__init__()
         self.gain = torch.nn.Parameter(torch.ones(()))
-        self.judge, self.is_loss = subject.kind(), subject.is_loss
+        self.judge, self.is_loss = subject.make(), subject.is_loss
 
     def training_step(self, batch):
         return self.judge(self.gain * batch[0], batch[1])
@@ -112,12 +116,17 @@ def test_logging_from_a_lightning_validation_step(subject, tmp_path):
 
 def test_two_processes_equal_one_even_if_a_rank_is_empty(tmp_path):
     script = Path(__file__).with_name("gloo_worker.py")
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    loopback = {
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "XRQA_TEST_MODELS": str(tiny_models.FOLDER),
+    }
     ranks = [
         subprocess.Popen([sys.executable, script, str(rank), tmp_path], env=os.environ | loopback) for rank in (0, 1)
     ]
     assert [rank.wait(300) for rank in ranks] == [0, 0]
     for rank in (0, 1):
-        test, reference, results = torch.load(tmp_path / f"{rank}.pt")
+        test, reference, results, (queries, keys, contrastive) = torch.load(tmp_path / f"{rank}.pt")
         expected = {subject.name: [subject.function(test, reference).mean()] * 2 for subject in METRIC_SUBJECTS}
         torch.testing.assert_close(results, expected)
+        everyones = (F.normalize(queries) @ F.normalize(keys).T / 0.2).log_softmax(1).diagonal()
+        torch.testing.assert_close(contrastive, -everyones[3 * rank : 3 * rank + 3].mean())

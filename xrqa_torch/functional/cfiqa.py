@@ -15,7 +15,7 @@ from xrqa_torch.functional.inputs import as_clips
 from xrqa_torch.functional.saliency import Saliency, split_saliency
 from xrqa_torch.models.cfiqa.distance import BASELINE_SIZE, MIN_SIDE, CFIQAModel, DistanceHead, two_pathways
 from xrqa_torch.models.cfiqa.setup import FeatureSetup
-from xrqa_torch.models.frozen import Frozen, constant_when_compiled
+from xrqa_torch.models.frozen import Frozen
 from xrqa_torch.models.stored import damaged
 from xrqa_torch.models.trained import Trained
 from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_min_side, check_values
@@ -143,13 +143,6 @@ class DistanceJudge:
         return frame_scores(score, *clips, _background_clips(background, clips[0], validate_args), maps)
 
 
-@constant_when_compiled
-def _judge(
-    system: str, model: PathLike | None, backbone: str | None, weights: PathLike | None, size: int | None
-) -> DistanceJudge:
-    return DistanceJudge(system, model, backbone, weights, size)
-
-
 def cfiqa(
     preds: Tensor,
     target: Tensor,
@@ -176,7 +169,9 @@ def cfiqa(
         size: The side that images are squashed to: by default 224, and 0 to leave them as they are.
     """
     return (
-        _judge("cfiqa", model, backbone, weights, size).layers(preds, [target], [saliency], validate_args).mean((1, 2))
+        DistanceJudge("cfiqa", model, backbone, weights, size)
+        .layers(preds, [target], [saliency], validate_args)
+        .mean((1, 2))
     )
 
 
@@ -196,7 +191,11 @@ def cfiqa_layers(
     if isinstance(saliency, Tensor):
         raise InputError("each layer has a saliency map of its own, so give a pair of them")
     both = saliency if isinstance(saliency, tuple | list) else (saliency, saliency)
-    return _judge("cfiqa", model, backbone, weights, size).layers(preds, [first, second], both, validate_args).mean(1)
+    return (
+        DistanceJudge("cfiqa", model, backbone, weights, size)
+        .layers(preds, [first, second], both, validate_args)
+        .mean(1)
+    )
 
 
 def ariqa(
@@ -218,5 +217,7 @@ def ariqa(
     Baseline. The other arguments are as for `cfiqa`.
     """
     return (
-        _judge("ariqa", model, backbone, weights, size).over(preds, target, background, saliency, validate_args).mean(1)
+        DistanceJudge("ariqa", model, backbone, weights, size)
+        .over(preds, target, background, saliency, validate_args)
+        .mean(1)
     )

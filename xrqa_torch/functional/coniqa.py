@@ -6,7 +6,6 @@ from xrqa_torch.files import PathLike
 from xrqa_torch.functional.framewise import frame_scores
 from xrqa_torch.functional.inputs import as_clips
 from xrqa_torch.models.coniqa import MIN_SIDE, ConIQAModel, mos_to_merit
-from xrqa_torch.models.frozen import constant_when_compiled
 from xrqa_torch.models.trained import load_trained
 from xrqa_torch.tensor_checks import check_min_side
 
@@ -33,11 +32,6 @@ class ConIQAJudge:
         return mos if self.scale is None else self.scale.rating(mos_to_merit(mos))
 
 
-@constant_when_compiled
-def _judge(model: PathLike | None) -> ConIQAJudge:
-    return ConIQAJudge(model)
-
-
 def coniqa(preds: Tensor, target: Tensor, model: PathLike | None = None, *, validate_args: bool = True) -> Tensor:
     """ConIQA's predicted rating, [B], on the scale and in the direction of the ratings that it was trained on.
 
@@ -45,4 +39,4 @@ def coniqa(preds: Tensor, target: Tensor, model: PathLike | None = None, *, vali
         preds, target, validate_args: As for `holoqa`, at least 16×16. A clip's score is the mean of its frames'.
         model: The file from `xrqa train experiment=coniqa`. No weights come with the toolkit.
     """
-    return _judge(model).ratings(preds, target, validate_args).mean(1)
+    return ConIQAJudge(model).ratings(preds, target, validate_args).mean(1)

@@ -10,7 +10,6 @@ from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.framewise import full_precision
 from xrqa_torch.functional.inputs import check_fps
-from xrqa_torch.models.frozen import constant_when_compiled
 from xrqa_torch.models.rqvqa.branches import BRANCHES, frozen_branch, identities
 from xrqa_torch.models.rqvqa.model import Ensemble
 from xrqa_torch.models.rqvqa.sampling import Branch, BranchStream
@@ -89,11 +88,6 @@ class RQVQAJudge:
             return self.rate(running, features or {}, *place)
 
 
-@constant_when_compiled
-def _judge(model: PathLike | None, given: tuple[str, ...]) -> RQVQAJudge:
-    return RQVQAJudge(model, given)
-
-
 def rqvqa(
     preds: Tensor,
     model: PathLike | None = None,
@@ -110,4 +104,4 @@ def rqvqa(
         fps: Frames per second. The model looks at each second once.
         features: Frozen branches that are not to be run, by name, with their means over time [B, width].
     """
-    return _judge(model, tuple(features or ()))(preds, fps, features, validate_args)
+    return RQVQAJudge(model, tuple(features or ()))(preds, fps, features, validate_args)

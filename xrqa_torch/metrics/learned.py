@@ -1,4 +1,7 @@
-"""The metrics that stand on trained networks. Their networks are frozen, and are no part of any `state_dict`."""
+"""The metrics that stand on trained networks. Their networks are frozen, and are no part of any `state_dict`.
+
+Their functions open files, which `torch.compile` cannot follow. Their method `scores` is the same without that.
+"""
 
 from typing import Any
 
@@ -28,9 +31,13 @@ class ConIQA(MeanScore):
         self._judge, self.validate_args = judge, validate_args
         self.follow_ratings(judge.scale is None or judge.scale.higher_is_better)
 
+    def scores(self, preds: Tensor, target: Tensor) -> Tensor:
+        """[B], without touching the state."""
+        return self._judge.ratings(preds, target, self.validate_args).mean(1)
+
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add images [B, C, H, W] or clips [B, C, T, H, W]."""
-        self.add_scores(self._judge.ratings(preds, target, self.validate_args).mean(1))
+        self.add_scores(self.scores(preds, target))
 
 
 class _DistanceMetric(MeanScore):
@@ -70,9 +77,13 @@ class CFIQA(_DistanceMetric):
     plot_lower_bound = 0.0
     _system = "cfiqa"
 
+    def scores(self, preds: Tensor, target: Tensor, saliency: Saliency = None) -> Tensor:
+        """[B], without touching the state."""
+        return self._judge.layers(preds, [target], [saliency], self.validate_args).mean((1, 2))
+
     def update(self, preds: Tensor, target: Tensor, saliency: Saliency = None) -> None:
         """Add superimposed images or clips, with the layer that is to be judged."""
-        self.add_scores(self._judge.layers(preds, [target], [saliency], self.validate_args).mean((1, 2)))
+        self.add_scores(self.scores(preds, target, saliency))
 
 
 class ARIQA(_DistanceMetric):
@@ -83,9 +94,13 @@ class ARIQA(_DistanceMetric):
 
     _system = "ariqa"
 
+    def scores(self, preds: Tensor, target: Tensor, background: Tensor, saliency: Saliency = None) -> Tensor:
+        """[B], without touching the state."""
+        return self._judge.over(preds, target, background, saliency, self.validate_args).mean(1)
+
     def update(self, preds: Tensor, target: Tensor, background: Tensor, saliency: Saliency = None) -> None:
         """Add superimposed views, with their clean AR images and their backgrounds."""
-        self.add_scores(self._judge.over(preds, target, background, saliency, self.validate_args).mean(1))
+        self.add_scores(self.scores(preds, target, background, saliency))
 
 
 class RQVQA(MeanScore):
@@ -106,6 +121,10 @@ class RQVQA(MeanScore):
         self._judge, self.fps, self.validate_args = judge, fps, validate_args
         self.follow_ratings(judge.scale is None or judge.scale.higher_is_better)
 
+    def scores(self, preds: Tensor, target: Tensor | None = None) -> Tensor:
+        """[B], without touching the state."""
+        return self._judge(preds, self.fps, None, self.validate_args)
+
     def update(self, preds: Tensor, target: Tensor | None = None) -> None:
         """Add images or whole clips. `target` goes unused, and lets this share a collection with the other metrics."""
-        self.add_scores(self._judge(preds, self.fps, None, self.validate_args))
+        self.add_scores(self.scores(preds, target))

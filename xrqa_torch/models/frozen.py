@@ -9,14 +9,7 @@ import torch
 from torch import nn
 
 Network = TypeVar("Network", bound=nn.Module)
-Function = TypeVar("Function", bound=Callable[..., Any])
 _building = RLock()
-
-
-def constant_when_compiled(function: Function) -> Function:
-    """What `torch.compiler.assume_constant_result` does, without the seconds that importing the compiler takes."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
 
 
 class Frozen(Generic[Network]):
@@ -40,6 +33,9 @@ class Frozen(Generic[Network]):
         if device.type == "cpu" and dtype == torch.float32:
             return self.module
         if (device, dtype) not in self._copies:
+            # The tensors go straight there, with no second copy on the way.
             with torch.inference_mode(False):
-                self._copies[device, dtype] = copy.deepcopy(self.module).to(device, dtype)
+                tensors = (*self.module.parameters(), *self.module.buffers())
+                moved = {id(x): x.detach().to(device, dtype if x.dtype == torch.float32 else x.dtype) for x in tensors}
+                self._copies[device, dtype] = copy.deepcopy(self.module, moved)
         return self._copies[device, dtype]

@@ -65,8 +65,10 @@ class Keeper(Callback):
         self.best = saved["best"]
 
     def _consider(self, epoch: int, task: Any) -> bool:
-        figures = task.latest["val"]
-        if not figures[task.monitor] > self.best.get("figures", {}).get(task.monitor, -math.inf):
+        figures, best = task.latest["val"], self.best.get("figures")
+        # On a few rows, ranks often tie. The other figures then decide.
+        order = sorted(figures, key=task.monitor.__ne__)
+        if math.isnan(figures[task.monitor]) or (best and [figures[x] for x in order] <= [best[x] for x in order]):
             return False
         weights: dict[str, Tensor] = {name: x.to("cpu", copy=True) for name, x in task.product().state_dict().items()}
         results = {row: x.tolist() for row, x in task.results["val"].items() if x.ndim == 0}

@@ -2,17 +2,23 @@
 
 python benchmarks/rqvqa.py live DATA/live/labels.csv OUT
 python benchmarks/rqvqa.py konvid DATA/tables/konvid_videval.csv OUT
+python benchmarks/rqvqa.py paper-size CLIP OUT
 """
 
+import os
 import sys
+import time
 from pathlib import Path
 from statistics import median
 
+import torch
 from common import print_table, report
 
 from xrqa_torch.evaluation import content_splits, cross_validate
 from xrqa_torch.evaluation.feature_table import read_features
+from xrqa_torch.functional import score_files
 from xrqa_torch.media.tables import read_table, write_table
+from xrqa_torch.models.rqvqa.convert import convert
 from xrqa_torch.training import train
 
 SPLITS = 10
@@ -34,7 +40,7 @@ def konvid(features: str, out: str) -> None:
     write_table(complete, table.names, (row for row in table.rows if all(row)))
     given = ["experiment=rqvqa_head", "data=table", f"data.manifest={complete}", f"data.fold=range({SPLITS})"]
     runs = train([*given, f"out={out}"], multirun=True)
-    data = read_features(complete, (), None, None)
+    data = read_features(complete, ["f*"], None, None)
     splits = content_splits(data.contents, SPLITS)
     assert [sorted(data.contents[test]) for _, test in splits] == [run["contents"]["test"] for run in runs]
     svr = cross_validate(data.matrix("all"), data.labels, data.contents, splits)["srcc"]
@@ -43,5 +49,23 @@ def konvid(features: str, out: str) -> None:
     print_table(("SRCC", "Median", "Lowest", "Highest"), rows)
 
 
+def paper_size(clip: str, out: str) -> None:
+    """Every branch on a real clip, with seeded weights in the published layouts. The score means nothing."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    import published_layouts as layouts
+
+    folder = Path(out)
+    folder.mkdir(parents=True)
+    os.environ["XRQA_WEIGHTS"] = out
+    layouts.save_slowfast(folder), layouts.save_fastvqa(folder), layouts.save_liqe(folder, small=False)
+    layouts.save_vision_language_model(folder, width=4096, side=112)
+    torch.save(layouts.authors_checkpoint()[0], folder / "kvq.pth")
+    convert([folder / "kvq.pth"], folder / "kvq.safetensors")
+    started = time.monotonic()
+    (result,) = score_files(clip, model=folder / "kvq.safetensors")
+    print(f"{result.frames} frames through {', '.join(result.settings['weights'])} and Swin-B: {result.score:.4f}")
+    print(f"{time.monotonic() - started:.0f} s on {torch.get_num_threads()} threads, with loading")
+
+
 if __name__ == "__main__":
-    {"live": live, "konvid": konvid}[sys.argv[1]](*sys.argv[2:])
+    {"live": live, "konvid": konvid, "paper-size": paper_size}[sys.argv[1]](*sys.argv[2:])

@@ -36,11 +36,23 @@ def by_modules(model, test, reference, gaze=None, chunk=None, windows=None):
     )
 
 
-def write_planes(path, frames, pixel_format, codec="ffv1", fps=30, times=None, rotation=0, options=None, **tags):
+def write_planes(
+    path,
+    frames,
+    pixel_format,
+    codec="ffv1",
+    fps=30,
+    times=None,
+    rotation=0,
+    options=None,
+    quality=None,
+    size=None,
+    **tags,
+):
     """Encode frames that are each a list of planes, exactly as given."""
-    height, width = frames[0][0].shape
+    height, width = size or frames[0][0].shape
     with av.open(str(path), "w", container_options=options or {}) as container:
-        stream = container.add_stream(codec, fps)
+        stream = container.add_stream(codec, fps, quality)
         stream.width, stream.height, stream.pix_fmt = width, height, pixel_format
         if rotation:
             stream.set_display_rotation(rotation)

@@ -51,7 +51,7 @@ def test_with_lpips_weights_and_no_attention_it_is_lpips(backbone, weights):
     }.items(),
 )
 def test_the_layers(backbone, channels):
-    features = FeatureSetup(backbone, 32, weights="random").build()
+    features = FeatureSetup(backbone, 32, weights="random").build().eval()
     assert [x.shape[1] for x in features(torch.rand(1, 1, 40, 50))] == features.channels == channels
 
 

@@ -44,17 +44,15 @@ def test_the_loss_and_the_empty_renderings():
     assert zeros.max() == 0 and ones.min() == 1 and float(noise.std()) == pytest.approx(12**-0.5, abs=0.02)
 
 
-def test_the_consistency_target_has_no_gradient_and_moves_no_statistics(sets):
+def test_the_consistency_target_has_no_gradient(sets):
     data = PairData(sets / "rated.csv", unlabelled_batch_size=2, batch_size=4)
     task = ConIQATask({"width": 2}, data=data, optimizer=None)
     batch = {name: next(iter(loader)) for name, loader in data.train_dataloader().items()}
     passes = []
-    task.network.register_forward_hook(
-        lambda net, given, out: passes.append((len(out), net.training, out.requires_grad))
-    )
+    task.network.register_forward_hook(lambda net, given, out: passes.append((len(out), out.requires_grad)))
     assert task.losses(batch).keys() == {"supervised", "consistency"}
     # Four rated pairs, one of MOS 0, and two unrated ones.
-    assert passes == [(2, False, False), (4 + 1 + 2, True, True)]
+    assert passes == [(4 + 1 + 2, False), (4 + 1 + 2, True)]
 
 
 def test_it_learns_and_keeps_the_scale_of_dmos(sets, tmp_path, xrqa):

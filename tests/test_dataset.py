@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 import os
 import shutil
@@ -6,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -167,3 +169,27 @@ def test_a_guess_is_reported_from_the_cache_too(xrqa, tmp_path):
     (tmp_path / "pairs.csv").write_text("test,reference\nuntagged.mkv,untagged.mkv\n")
     for _ in range(2):
         assert "read as bt601" in xrqa("score", "--manifest", tmp_path / "pairs.csv", "--out", tmp_path / "s.csv").err
+
+
+def test_a_url_is_a_file_that_is_not_there_and_a_similar_column_is_no_clash(xrqa, manifest, tmp_path):
+    manifest.write_text(
+        "test,reference,PSNR.HVS\nhttp://clips.invalid/a.mp4,images/r0.bmp,1\nimages/t0.bmp,images/r0.bmp,2"
+    )
+    run = xrqa("score", "--manifest", manifest, "--out", tmp_path / "scores.csv", "--metric", "psnr")
+    assert "no such file" in run.err and [bool(row["psnr"]) for row in cells(tmp_path / "scores.csv")] == [False, True]
+
+
+def test_a_full_disk_costs_no_finished_score(xrqa, manifest, tmp_path, monkeypatch):
+    def full(path, *_, **__):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+
+    score_manifest(manifest, out := tmp_path / "scores.csv", "psnr")
+    before = out.read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_text", full)
+        assert xrqa("score", "--manifest", manifest, "--out", out, "--metric", "psnr,mae").refused(
+            "scores.csv: No space"
+        )
+    assert out.read_bytes() == before and not list(tmp_path.glob(".*"))
+    assert score_manifest(manifest, out, "psnr,mae").reused == 8

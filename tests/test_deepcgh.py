@@ -57,6 +57,6 @@ def test_one_hologram_by_deepcgh_or_with_coniqa(xrqa, sets, trained, tmp_path):
     one = "simulate", "hologram", sets / "clean/0.png", "--out", tmp_path, "--steps", 100, "--loss", "mse"
     assert xrqa(*one, "--deepcgh", trained["model"], "--bits", 2).status == 0
     assert (255 * read_image(tmp_path / "0_phase.png")).round().unique().tolist() == [0, 64, 128, 192]
-    runs = [xrqa(*one, "--coniqa", tiny_models.CONIQA, "--coniqa-weight", weight) for weight in (0, 1)]
+    runs = [xrqa(*one, "--coniqa", tiny_models.CONIQA, "--coniqa-weight", weight) for weight in (0, 0.01)]
     without, with_it = (float(run.out.split()[-1]) for run in runs)
     assert with_it > without

@@ -125,7 +125,8 @@ def test_rounds_are_scored_on_the_ratings_scale_and_join_in_an_ensemble(sets, xr
         [*shrunk("rqvqa_kvq", sets), "optimizer.lr=0.003", "data.fold=0,1", f"out={tmp_path}"], multirun=True
     )
     models, folder = [run["model"] for run in rounds], sets / "kvq/features"
-    assert xrqa("convert", *models, "--out", both := tmp_path / "both.safetensors").status == 0
+    both = tmp_path / "both.safetensors"
+    assert xrqa("convert", *models, "--out", both).status == 0
     first = 7 * int(rounds[0]["contents"]["val"][0])
     videos, ratings = [sets / f"kvq/train/{first + n:04d}.mp4" for n in range(7)], 1 + np.arange(7) / 2
     a, b, mean = (

@@ -108,7 +108,7 @@ class Model(transformers.PreTrainedModel):
     def get_input_embeddings(self):
         return self.words
     def forward(self, input_ids, images, **_):
-        facts = [(input_ids == -200).sum(1), (input_ids == 1).sum(1), 0 * input_ids[:, 0] + images.shape[-1], images.mean((1, 2, 3))]
+        facts = [(input_ids == -200).sum(1), (input_ids == 1).sum(1), 0 * input_ids[:, 0] + images.shape[-1]]
         return types.SimpleNamespace(hidden_states=[None, torch.stack(facts, 1)[:, None]])
 """
 

@@ -100,9 +100,9 @@ def test_the_ariqa_recipe(scenes):
         test, background, displayed = (
             255 * read_image(scenes.paths(x)[row]).permute(1, 2, 0).numpy() for x in ("test", "background", "displayed")
         )
+        # Pillow rounds to 8 bits after each of its four passes.
         assert (
-            abs(test - 0.58 * distorted - 0.42 * background).max() < 1.5
-            and abs(displayed - 0.58 * distorted).max() < 1.5
+            abs(test - 0.58 * distorted - 0.42 * background).max() < 2 and abs(displayed - 0.58 * distorted).max() < 2
         )
 
 

@@ -1,4 +1,7 @@
+import zipfile
+
 import numpy as np
+import openpyxl
 import pytest
 
 from xrqa_torch import InputError, InputWarning
@@ -74,3 +77,32 @@ def test_commas_that_may_not_be_decimal_are_passed_on_unchanged(tmp_path):
 def test_two_spellings_of_one_group_are_reported(tmp_path, twin):
     with pytest.warns(InputWarning, match="look alike"):
         table_of(tmp_path, f"who,mos\nzoé,1\n{twin},2\n").identifiers("who")
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "table.xlsx"
+    for row in (["Study 3"], [], [None, " Name", "MOS"], [None, "café", 1.5], [], [None, 7, "-20"]):
+        book.active.append(row)
+    book.active["XFD9"] = " "
+    book.create_sheet("notes")["A1"] = "x"
+    book.save(path)
+    with pytest.warns(InputWarning, match="only the first"):
+        table = read_table(path)
+    assert (table.text("name"), table.numbers("mos").tolist(), table.lines) == (["café", "7"], [1.5, -20], [4, 6])
+    book.active["C6"] = "=C4*2"
+    book.save(path)
+    faults = {"formula in C6": path.read_bytes(), "damaged": path.read_bytes()[:-99], r"old \.xls": b"\xd0\xcf\x11\xe0"}
+    for problem, data in faults.items():
+        path.write_bytes(data)
+        with pytest.raises(InputError, match=problem):
+            read_table(path)
+
+
+def test_limits_come_before_the_memory_is_taken(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="200,000,000 cells"):
+        table_of(tmp_path, ",".join(f"c{n}" for n in range(20_000)) + "\n1,2" * 20_000)
+    with zipfile.ZipFile(tmp_path / "table.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", bytes(2**21))
+    monkeypatch.setattr("xrqa_torch.media.tables.MOST_BYTES", 2**20)
+    with pytest.raises(InputError, match="unpacked, it is above the limit"):
+        read_table(tmp_path / "table.xlsx")

@@ -86,6 +86,11 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
     try:
         yield partial
         partial.replace(output)
+    except OSError as error:
+        # The user knows nothing of the temporary name, and a full disk comes with none.
+        if error.errno and error.filename in (None, str(partial)):
+            error.filename = str(output)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

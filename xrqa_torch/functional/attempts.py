@@ -15,11 +15,12 @@ from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.opened import Opened, Progress, open_together
 from xrqa_torch.functional.scorers import Chunk, Outcome
 from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.reading import open_clip
 from xrqa_torch.tensor_checks import check_min_side
 from xrqa_torch.vision.display import Display
 
-# Each test in a pass holds a quarter second of its own luminance.
-_MOST_TOGETHER = 4
+# Each test in a pass holds a quarter second of its own luminance, and a few frames more.
+_MOST_TOGETHER, _MOST_BYTES_TOGETHER = 8, 2**31
 # The feature that a companion gives, when it is compared by a metric that does not read it itself.
 _COMPARED = {"background": "background", "displayed": "type1"}
 
@@ -157,6 +158,12 @@ def _score_company(
     return [results[place] for place in range(len(tests))]
 
 
+def _company_size(reference: PathLike, conditions: Conditions) -> int:
+    with open_clip(reference, conditions.assume) as clip:
+        held = 4 * clip.width * clip.height * ((clip.fps or 0) / 4 + 8)
+    return max(1, min(_MOST_TOGETHER, int(_MOST_BYTES_TOGETHER / held)))
+
+
 def score_tests(
     tests: Sequence[PathLike],
     reference: PathLike | None,
@@ -172,6 +179,8 @@ def score_tests(
         raise InputError(f"{needing[0]} needs a reference: give --ref")
     if reference is None and conditions.alignment.settings():
         raise InputError("resizing, resampling, an offset and trimming are for metrics that have a reference")
-    size = 1 if reference is None or conditions.alignment.trim else _MOST_TOGETHER
+    size = (
+        1 if reference is None or conditions.alignment.trim or len(tests) == 1 else _company_size(reference, conditions)
+    )
     for start in range(0, len(tests), size):
         yield from _score_company(tests[start : start + size], reference, metrics, conditions, progress, all_or_none)

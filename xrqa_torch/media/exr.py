@@ -1,12 +1,12 @@
 """Linear OpenEXR images, encoded for the display."""
 
 import re
-import struct
+from collections.abc import Collection
 from pathlib import Path
 
-import av
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.media.clip import Assumptions, Clip, check_pixel_count, warn_of_transparency
@@ -14,31 +14,44 @@ from xrqa_torch.media.frame import Frame
 from xrqa_torch.vision.photometry import linear_to_pq, linear_to_srgb
 
 _MAGIC = b"v/1\x01"
-_HEADER_BYTES = 2**20
 
 
-def _check_size(path: Path, header: bytes) -> None:
-    for found in re.finditer(rb"(?:data|display)Window\0box2i\0\x10\0\0\0(.{16})", header, re.DOTALL):
-        left, top, right, bottom = struct.unpack("<4i", found[1])
-        check_pixel_count(path, right - left + 1, bottom - top + 1)
-
-
-def _planes(path: Path) -> tuple[np.ndarray, str]:
-    """[1 or 3, and alpha, H, W] float32, and the decoder's name for the layout."""
-    decoder = av.CodecContext.create("exr", "r")
-    assert isinstance(decoder, av.VideoCodecContext)
-    decoder.options = {"err_detect": "explode"}
-    try:
-        (frame,) = [*decoder.decode(av.Packet(path.read_bytes())), *decoder.decode(None)]
-    except (av.FFmpegError, ValueError):
-        raise InputError(f"{path}: truncated or damaged, or an EXR without plain R, G and B channels") from None
-    if not (depth := re.fullmatch(r"(?:gbra?p|gray)f(16|32)le", frame.format.name)):
-        raise InputError(f"{path}: an EXR must hold R, G and B, or Y, as half or full floats")
-    planes = [
-        np.frombuffer(memoryview(x), f"float{depth[1]}").reshape(x.height, -1)[:, : x.width] for x in frame.planes
+def _colour_names(path: Path, names: Collection[str]) -> list[str]:
+    """Of the plain colour channels, or else of the only layer that has colour, or of Blender's combined pass."""
+    layers = [
+        name[:-1] for name in names if re.fullmatch(r"(.*\.)?R", name) and {name[:-1] + x for x in "GB"} <= set(names)
     ]
-    order = [2, 0, 1, 3][: len(planes)] if len(planes) > 1 else [0]
-    return np.stack([planes[index] for index in order], dtype=np.float32), frame.format.name
+    chosen = [""] if "" in layers else [layer for layer in layers if "Combined" in layer] or layers
+    if not chosen and "Y" in names and "RY" not in names:
+        return ["Y"] * 3 + ["A"] * ("A" in names)
+    if len(chosen) != 1:
+        raise InputError(f"{path}: needs one set of R, G and B, or Y, and has {', '.join(sorted(names)[:12])}")
+    return [chosen[0] + x for x in "RGBA" if chosen[0] + x in names]
+
+
+def _planes(path: Path) -> np.ndarray:
+    """[3 or 4, H, W] floats that fill the display window."""
+    import OpenEXR
+
+    try:
+        # From a stream, since the library would take a name in one encoding only.
+        with path.open("rb") as file:
+            headers = [part.header for part in OpenEXR.File(file, header_only=True).parts]
+        windows = [np.array(headers[0][name], np.int64) for name in ("dataWindow", "displayWindow")]
+        for first, last in [*windows, *(np.array(header["dataWindow"], np.int64) for header in headers[1:])]:
+            check_pixel_count(path, *(last - first + 1).tolist())
+        with path.open("rb") as file:
+            channels = OpenEXR.File(file, separate_channels=True).parts[0].channels
+    except InputError:
+        raise
+    except Exception:  # Each kind of damage has an error type of its own.
+        raise InputError(f"{path}: truncated or damaged image") from None
+    planes = [channels[name].pixels for name in _colour_names(path, list(channels))]
+    if any(plane.dtype.kind != "f" or plane.shape != planes[0].shape for plane in planes):
+        raise InputError(f"{path}: an EXR's colour must be flat half or full floats")
+    # A renderer may store only the part that has anything in it, or a margin beyond the picture.
+    (left, top), (right, bottom) = (windows[0][0] - windows[1][0]).tolist(), (windows[1][1] - windows[0][1]).tolist()
+    return F.pad(torch.from_numpy(np.stack(planes)), (left, right, top, bottom)).numpy()
 
 
 def open_exr(path: Path, assume: Assumptions) -> Clip | None:
@@ -46,8 +59,8 @@ def open_exr(path: Path, assume: Assumptions) -> Clip | None:
     with path.open("rb") as file:
         if file.read(len(_MAGIC)) != _MAGIC:
             return None
-        _check_size(path, file.read(_HEADER_BYTES))
-    planes, layout = _planes(path)
+    stored = _planes(path)
+    planes = stored.astype(np.float32)
     if not np.isfinite(planes).all():
         raise InputError(f"{path}: holds NaN or infinite values")
     # EXR's colour is multiplied by alpha already.
@@ -60,6 +73,6 @@ def open_exr(path: Path, assume: Assumptions) -> Clip | None:
     light = light.clamp(0, 1)
     encoded = linear_to_srgb(light) if assume.pq_white is None else linear_to_pq(light * assume.pq_white)
     frame = Frame.from_rgb(encoded.numpy(), alpha=alpha)
-    details = {"codec": "exr", "pixel_format": layout, "bits": 16 if "f16" in layout else 32}
+    details = {"codec": "exr", "pixel_format": stored.dtype.name, "bits": 8 * stored.itemsize}
     transfer = "sdr" if assume.pq_white is None else "pq"
     return Clip(path, frame.width, frame.height, None, 1, transfer, details, (still for still in [frame]))

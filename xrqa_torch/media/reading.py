@@ -47,7 +47,8 @@ def clip_hash(path: PathLike) -> str:
 
 def read_clip(path: PathLike) -> Tensor:
     """A whole file in memory, as [3, T, H, W] float32 in 0..1."""
-    with open_clip(path) as clip:
+    # The frames are the same at any rate.
+    with open_clip(path, Assumptions(fps=1)) as clip:
         return stack_frames(list(clip.frames))[0]
 
 

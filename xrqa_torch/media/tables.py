@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,8 +17,10 @@ import numpy as np
 
 from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.files import PathLike, existing_file, read_text, write_text
+from xrqa_torch.media.workbook import is_workbook, read_workbook
 
 MOST_BYTES = 2**30
+MOST_CELLS = 200_000_000
 _USUAL_NAMES = {"test", "reference"}
 _DELIMITERS = ",;\t|"
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"}
@@ -162,6 +165,8 @@ def _split(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:
         text = text[declared.end() - 1 :]
     try:
         delimiter = declared[1] if declared else _find_delimiter(text)
+        with suppress(csv.Error):
+            return delimiter, _records(text, delimiter)
         # Spaces after a closing quote are harmless, but the strict parser that catches an unclosed one refuses them.
         return delimiter, _records(re.sub(rf'" +(?={re.escape(delimiter)}|\n|$)', '"', text), delimiter)
     except csv.Error as error:
@@ -178,20 +183,24 @@ def _first_row(rows: list[list[str]]) -> int:
 
 
 def read_table(path: PathLike, header: bool = True) -> Table:
-    """A table split by commas, semicolons, tabs or bars. Titles and empty rows are skipped.
+    """A workbook, or text split by commas, semicolons, tabs or bars. Titles and empty rows are skipped.
 
     Without a `header`, the columns are named by their numbers, from 1.
     """
     file = existing_file(path)
     if file.stat().st_size > MOST_BYTES:
         raise InputError(f"{file}: is above the limit of {MOST_BYTES >> 20} MiB for a table")
-    delimiter, records = _split(file, read_text(file))
+    delimiter, records = (",", read_workbook(file, MOST_BYTES)) if is_workbook(file) else _split(file, read_text(file))
     start = _first_row([cells for _, cells in records[:20]])
     if not header and records:
         records.insert(start, (0, [str(column + 1) for column in range(max(len(cells) for _, cells in records))]))
     if len(records) < start + 2:
         raise InputError(f"{file}: the table needs a header and at least one row")
     (_, names), *body = records[start:]
+    if len(names) * len(body) > MOST_CELLS:
+        raise InputError(
+            f"{file}: {len(body):,} rows of {len(names):,} columns are above the limit of {MOST_CELLS:,} cells"
+        )
     for line, cells in body:
         if any(cells[len(names) :]):
             raise InputError(f"{file}, line {line}: has {len(cells)} cells, and the header has {len(names)}")

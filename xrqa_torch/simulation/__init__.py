@@ -3,6 +3,7 @@
 from xrqa_torch.simulation.deepcgh import DeepCGH
 from xrqa_torch.simulation.holograms import gerchberg_saxton, optimise_hologram, reconstruct
 from xrqa_torch.simulation.optics import AngularSpectrum, FourierPropagation, quantise_phase
+from xrqa_torch.simulation.puppet import puppet_frames
 from xrqa_torch.simulation.superposition import Superposition, viewport
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Superposition",
     "gerchberg_saxton",
     "optimise_hologram",
+    "puppet_frames",
     "quantise_phase",
     "reconstruct",
     "viewport",

@@ -148,10 +148,10 @@ class ConIQATask(RatedTask):
         ]
 
     @torch.no_grad()
-    def _own_verdict(self, preds: Tensor, target: Tensor) -> Tensor:
-        verdict = self.network.eval()(preds, target)
-        self.network.train()
-        return verdict
+    def _own_verdict(self, preds: Tensor, target: Tensor, beside: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+        """In the company that their transforms will have: other batch statistics would outweigh what those change."""
+        others, targets, _ = zip(*beside, strict=True)
+        return self.network(torch.cat([preds, *others]), torch.cat([target, *targets]))[: len(preds)]
 
     def losses(self, batch: dict[str, Item]) -> dict[str, Tensor]:
         rated, unrated = batch["rated"], batch.get("unrated")
@@ -161,7 +161,7 @@ class ConIQATask(RatedTask):
         supervised = sum(len(group[0]) for group in groups)
         if unrated is not None:
             pair = unrated["preds"], unrated["target"]
-            groups.append(coniqa.transform_pairs(*pair, self._own_verdict(*pair), self.most_blend))
+            groups.append(coniqa.transform_pairs(*pair, self._own_verdict(*pair, groups), self.most_blend))
         # One pass, so that batch norm treats them all alike.
         preds, target, expected = map(torch.cat, zip(*groups, strict=True))
         predicted = self.network(preds, target)

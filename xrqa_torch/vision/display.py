@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from xrqa_torch.errors import InputError, unknown_name
-from xrqa_torch.files import PathLike, read_text
+from xrqa_torch.files import PathLike, existing_file, read_text
 
 TRANSFERS = ("srgb", "pq", "hlg", "linear")
 FILE_VERSION = 1
+_MOST_FILE_BYTES = 2**20
 _METRES_PER_INCH = 0.0254
 
 
@@ -136,6 +137,8 @@ def _unique_keys(pairs: Any) -> dict[str, Any]:
 
 
 def _read_display(path: Path) -> Display:
+    if existing_file(path).stat().st_size > _MOST_FILE_BYTES:
+        raise InputError(f"{path}: is above the limit of {_MOST_FILE_BYTES >> 20} MiB for a display file")
     text = read_text(path)
     try:
         if path.suffix.lower() == ".toml":
@@ -147,10 +150,10 @@ def _read_display(path: Path) -> Display:
         if not isinstance(fields, dict):
             raise InputError("expected one object with the display's fields")
         return _display_from_fields({"name": path.stem} | fields)
-    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{path}: not valid {path.suffix[1:].upper()}: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise InputError(f"{path}: not valid {path.suffix[1:].upper()}: {error}") from None
 
 
 def _display_from_fields(fields: dict[str, Any]) -> Display:

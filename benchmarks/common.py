@@ -3,6 +3,8 @@
 import json
 import os
 import platform
+import re
+import resource
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -45,3 +47,11 @@ def unseen_agreement(manifest: str, contents: Sequence[str], metric: Callable[..
     rows = [row for row, content in enumerate(table.text("content")) if content in contents]
     pairs = ([read_image(table.paths(side)[row])[None] for side in ("test", "reference")] for row in rows)
     return agreement([float(metric(*pair)) for pair in pairs], table.numbers("dmos")[rows]).srcc
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    # On Linux, getrusage would start from the peak of the parent process.
+    if status.exists():
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

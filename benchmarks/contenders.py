@@ -1,24 +1,23 @@
 """One timed run from two files to a score, in a process of its own. `speed.py` calls it.
 
-    python benchmarks/contenders.py NAME TEST REFERENCE THREADS DEVICE
+    python benchmarks/contenders.py NAME THREADS DEVICE REFERENCE TEST...
 
 Imports and one short warm-up are not timed. Opening, decoding and setting up are.
 """
 
 import gc
 import json
-import re
-import resource
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import av
+from common import peak_megabytes
 
 # The vision-model peers take seconds a frame, so they get the start of the clip.
 SLOW_PEER_FRAMES = 16
@@ -83,7 +82,41 @@ def pyfvvdp(threads: int, device: str) -> Run:
     return run
 
 
-def xrqa(metric: str, threads: int, device: str) -> Run:
+def cvvdp(threads: int, device: str) -> Run:
+    import pycvvdp
+    import torch
+
+    torch.set_num_threads(threads)
+    metric = pycvvdp.cvvdp(display_name="standard_hmd", device=torch.device(device), quiet=True)
+
+    def run(test: str, reference: str, warm_up: bool) -> int:
+        frames = 2 if warm_up else SLOW_PEER_FRAMES
+        source = pycvvdp.video_source_file(test, reference, display_photometry="standard_hmd", frames=frames)
+        with torch.no_grad():
+            metric.predict_video_source(source)
+        return source.get_video_size()[2]
+
+    return run
+
+
+def vmaf_torch(threads: int, device: str) -> Run:
+    import torch
+    from vmaf_torch import VMAF
+
+    torch.set_num_threads(threads)
+    metric = VMAF(temporal_pooling=True).to(device)
+
+    def run(test: str, reference: str, warm_up: bool) -> int:
+        frames = (islice(_decoded(path, warm_up), SLOW_PEER_FRAMES // 2) for path in (reference, test))
+        lumas = [torch.stack([torch.from_numpy(x.to_ndarray()[None, : x.height]) for x in clip]) for clip in frames]
+        with torch.no_grad():
+            float(metric(*(x.to(device).float() for x in lumas)))
+        return len(lumas[0])
+
+    return run
+
+
+def xrqa(metric: str, engine: str, threads: int, device: str) -> Run:
     import torch
 
     from xrqa_torch.functional import score_files
@@ -93,33 +126,33 @@ def xrqa(metric: str, threads: int, device: str) -> Run:
     def stop(done: int, total: int | None) -> None:
         raise InterruptedError
 
-    def run(test: str, reference: str, warm_up: bool) -> int:
-        with suppress(InterruptedError):
-            return score_files(test, reference, metric, device=device, progress=stop if warm_up else None)[0].frames
+    def run(test: str | list[str], reference: str, warm_up: bool) -> int:
+        options = {"device": device, "engine": engine, "progress": stop if warm_up else None}
+        # After the first chunk, nothing may be compiled again.
+        steady = engine == "compiled" and not warm_up
+        with suppress(InterruptedError), torch.compiler.set_stance("fail_on_recompile") if steady else nullcontext():
+            return score_files(test, reference, metric, **options)[0].frames
         return 0
 
     return run
 
 
 CONTENDERS = {
-    "holoqa": partial(xrqa, "holoqa"),
-    "fovvideovdp": partial(xrqa, "fovvideovdp"),
+    "holoqa": partial(xrqa, "holoqa", "auto"),
+    "fovvideovdp": partial(xrqa, "fovvideovdp", "auto"),
+    "modules": partial(xrqa, "holoqa", "modules"),
+    "compiled": partial(xrqa, "holoqa", "compiled"),
     "libvmaf": libvmaf,
     "pyfvvdp": pyfvvdp,
+    "cvvdp": cvvdp,
+    "vmaf-torch": vmaf_torch,
     "decoding": decoding,
 }
 
 
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    # On Linux, getrusage would start from the peak of the parent process.
-    if status.exists():
-        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 if __name__ == "__main__":
-    name, test, reference, threads, device = sys.argv[1:]
+    name, threads, device, reference, *tests = sys.argv[1:]
+    test = tests if len(tests) > 1 else tests[0]
     run = CONTENDERS[name](int(threads), device)
     run(test, reference, True)
     start = time.perf_counter()

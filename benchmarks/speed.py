@@ -1,76 +1,89 @@
-"""Frames per second and peak memory from two 1800×1920 H.264 files to the score, beside the peers.
+"""Frames per second and peak memory from H.264 files to the score, beside the peers.
 
-    pip install ".[bench]"      (pyfvvdp also needs the ffmpeg program)
-    python benchmarks/speed.py
+    pip install ".[bench]"      (pyfvvdp and cvvdp also need the ffmpeg program)
+    python benchmarks/speed.py peers|forms|modules|scaling
 
 The contenders take turns, each in its own process, and the median of the rounds is reported.
 """
 
 import argparse
 import tempfile
-from itertools import cycle, islice
 from pathlib import Path
 from statistics import median
 
 import torch
+from clips import SIZE, make_set
 from common import hardware, in_own_process, print_table
-from contenders import CONTENDERS
 
-from xrqa_torch.media.writing import write_video
-from xrqa_torch.simulation.puppet import puppet_frames
-
-WIDTH, HEIGHT, FPS = 1800, 1920, 30
-CRFS = {"test": 30, "reference": 14}
+FRAMES = 120
+SLOW = ("pyfvvdp", "cvvdp", "vmaf-torch")
 
 
-def make_pair(folder: Path, frames: int) -> list[Path]:
-    """A second of the drawn figure, played back and forth. Files that are there already are kept."""
-    paths = [folder / f"{name}_{frames}.mp4" for name in CRFS]
-    if not all(path.exists() for path in paths):
-        margin = (HEIGHT - WIDTH) // 2
-        drawn = [(frame[..., margin:-margin] * 255).round().to(torch.uint8) for frame in puppet_frames(FPS, HEIGHT)]
-        for path, crf in zip(paths, CRFS.values(), strict=True):
-            write_video(path, islice(cycle(drawn + drawn[::-1]), frames), FPS, crf)
-    return paths
+def _measure(rows: dict[str, tuple[str, list[Path]]], given: argparse.Namespace) -> dict[str, dict[str, float]]:
+    """Each row names a contender and its files. The slow peers, which take minutes, run once."""
+    script, runs = str(Path(__file__).with_name("contenders.py")), {row: [] for row in rows}
+    for number in range(given.rounds):
+        for row, (name, files) in rows.items():
+            if name not in SLOW or number == given.rounds // 2:
+                runs[row].append(in_own_process(script, name, given.threads, given.device, *files))
+    return {row: {key: median(run[key] for run in own) for key in own[0]} for row, own in runs.items()}
 
 
-def main() -> None:
+def _print(results: dict[str, dict[str, float]], *peers: str) -> None:
+    rows = (
+        (
+            row,
+            int(r["frames"]),
+            *(f"{r['fps'] / x:.3g}" for x in (1, *(results[p]["fps"] for p in peers))),
+            round(r["megabytes"]),
+        )
+        for row, r in results.items()
+    )
+    print_table(("", "Frames", "Frames/s", *(f"× {peer}" for peer in peers), "Peak MB"), rows)
+
+
+def peers(folder: Path, given: argparse.Namespace) -> None:
+    files = make_set(folder, FRAMES)
+    names = ("holoqa", "fovvideovdp", "libvmaf", *SLOW, "decoding")
+    _print(_measure({name: (name, files) for name in names}, given), "libvmaf", "pyfvvdp")
+
+
+def forms(folder: Path, given: argparse.Namespace) -> None:
+    sets = {
+        "": make_set(folder, FRAMES),
+        ", 90 fps": make_set(folder, FRAMES, fps=90),
+        ", 10 bits": make_set(folder, FRAMES, bits=10),
+    }
+    rows = {name + form: (name, files) for form, files in sets.items() for name in ("holoqa", "libvmaf")}
+    _print(_measure(rows | {"holoqa, four tests": ("holoqa", make_set(folder, FRAMES, tests=4))}, given), "holoqa")
+
+
+def modules(folder: Path, given: argparse.Namespace) -> None:
+    files = make_set(folder, 30)
+    _print(_measure({name: (name, files) for name in ("modules", "compiled", "pyfvvdp")}, given), "pyfvvdp")
+
+
+def scaling(folder: Path, given: argparse.Namespace) -> None:
+    """Up to 4K, and up to ten times 15 s."""
+    cases = [((960, 540), 120), ((1920, 1080), 120), ((3840, 2160), 120), (SIZE, 450), (SIZE, 4500)]
+    rows = {f"{size[0]}×{size[1]}, {frames}": ("holoqa", make_set(folder, frames, size=size)) for size, frames in cases}
+    results = zip(cases, _measure(rows, given).values(), strict=True)
+    table = [
+        (f"{w}×{h}", n, f"{r['fps']:.3g}", f"{1e9 / r['fps'] / w / h:.1f}", round(r["megabytes"]))
+        for ((w, h), n), r in results
+    ]
+    print_table(("Size", "Frames", "Frames/s", "ns a pixel", "Peak MB"), table)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, forms, modules, scaling)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--frames", type=int, default=120)
+    parser.add_argument("part", choices=parts, nargs="?", default="peers")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--clips", type=Path, help="keep the clips in this folder between runs")
     arguments = parser.parse_args()
-
-    def run(name: str, pair: list[Path]) -> dict[str, float]:
-        script = str(Path(__file__).with_name("contenders.py"))
-        return in_own_process(script, name, *pair, arguments.threads, arguments.device)
-
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = arguments.clips or Path(scratch)
-        pair, long_pair = make_pair(folder, arguments.frames), make_pair(folder, 10 * arguments.frames)
-        rounds = [{name: run(name, pair) for name in CONTENDERS} for _ in range(arguments.rounds)]
-        long = run("holoqa", long_pair)
-
-    results = {name: {key: median(r[name][key] for r in rounds) for key in long} for name in CONTENDERS}
-    results["holoqa, ten times as long"] = long
     print(f"{hardware()}; {arguments.threads} threads; {arguments.device}; torch {torch.__version__}\n")
-    peers = ("libvmaf", "pyfvvdp")
-    print_table(
-        ("", "frames", "frames/s", *(f"× {peer}" for peer in peers), "peak MB"),
-        (
-            (
-                name,
-                int(r["frames"]),
-                f"{r['fps']:.3g}",
-                *(f"{r['fps'] / results[p]['fps']:.3g}" for p in peers),
-                round(r["megabytes"]),
-            )
-            for name, r in results.items()
-        ),
-    )
-
-
-if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as scratch:
+        parts[arguments.part](arguments.clips or Path(scratch), arguments)

@@ -1,8 +1,11 @@
 """Linear OpenEXR images, encoded for the display."""
 
+import io
 import re
 from collections.abc import Collection
+from contextlib import redirect_stdout
 from pathlib import Path
+from threading import Lock
 
 import numpy as np
 import torch
@@ -14,6 +17,7 @@ from xrqa_torch.media.frame import Frame
 from xrqa_torch.vision.photometry import linear_to_pq, linear_to_srgb
 
 _MAGIC = b"v/1\x01"
+_silencing = Lock()
 
 
 def _colour_names(path: Path, names: Collection[str]) -> list[str]:
@@ -40,7 +44,8 @@ def _planes(path: Path) -> np.ndarray:
         windows = [np.array(headers[0][name], np.int64) for name in ("dataWindow", "displayWindow")]
         for first, last in [*windows, *(np.array(header["dataWindow"], np.int64) for header in headers[1:])]:
             check_pixel_count(path, *(last - first + 1).tolist())
-        with path.open("rb") as file:
+        # It prints what is wrong with the pixels to standard output, which is for results.
+        with path.open("rb") as file, _silencing, redirect_stdout(io.StringIO()):
             channels = OpenEXR.File(file, separate_channels=True).parts[0].channels
     except InputError:
         raise

@@ -30,7 +30,11 @@ def _repeat(piece: Path, times: int, fps: int, path: Path) -> Path:
         length = round(_PIECE / fps / packets[0].time_base)
         for number, packet in product(range(times), packets):
             copy = av.Packet(bytes(packet))
-            copy.pts, copy.dts, copy.duration = packet.pts + number * length, packet.dts + number * length, packet.duration
+            copy.pts, copy.dts, copy.duration = (
+                packet.pts + number * length,
+                packet.dts + number * length,
+                packet.duration,
+            )
             copy.time_base, copy.is_keyframe, copy.stream = packet.time_base, packet.is_keyframe, stream
             container.mux(copy)
     return path

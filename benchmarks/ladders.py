@@ -20,8 +20,9 @@ from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.kernels.stream import FusedStream
 from xrqa_torch.media.frame import stack_frames
 from xrqa_torch.media.reading import open_clip, read_clip
-from xrqa_torch.models.band_metric import ModuleStream, Statistics
+from xrqa_torch.models.band_metric import Statistics
 from xrqa_torch.models.holoqa import HoloQAModel
+from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.simulation.distortions import LADDERS
 
 

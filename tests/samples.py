@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torchvision import models
 
 from xrqa_torch.functional.statistics import Clips
-from xrqa_torch.models.band_metric import ModuleStream, Statistics
+from xrqa_torch.models.band_metric import Statistics
+from xrqa_torch.models.streams import ModuleStream
 
 
 def textured_pair(*shape, noise=0.04, dtype=torch.float32):

@@ -3,21 +3,24 @@
 import json
 from functools import partial
 from importlib import import_module
+from itertools import pairwise
 
 import pytest
 import torch
-from samples import textured_pair
+from samples import by_modules, textured_pair
 from subjects import each, each_differentiable, each_metric, each_shape
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from xrqa_torch.functional import holoqa_features, quality_map, score_files
-from xrqa_torch.functional.conditions import Conditions
-from xrqa_torch.functional.opened import open_pair
-from xrqa_torch.functional.scorers import BandScorer
+from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.models import trained
+from xrqa_torch.models.band_metric import Statistics
+from xrqa_torch.models.fovvideovdp import FovVideoVDPModel
 from xrqa_torch.models.holoqa import HoloQAModel
 from xrqa_torch.models.saliency import SpectralSaliency
+from xrqa_torch.models.streams import CompiledStream
 from xrqa_torch.simulation import AngularSpectrum, FourierPropagation, Superposition, quantise_phase, viewport
+from xrqa_torch.vision.windows import Windows
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -100,13 +103,34 @@ def test_it_compiles_as_one_graph(subject):
 
 
 def test_files_through_the_modules_as_on_a_gpu(videos):
-    files = videos / "bad.mp4", videos / "ref.mp4"
-    with open_pair(*files, Conditions.resolve(gaze=[(frame, 5) for frame in range(12)])) as pair:
-        scorers = BandScorer(HoloQAModel, pair.viewing), BandScorer(HoloQAModel, pair.viewing, fused=False)
-        for chunk in pair.chunks():
-            for scorer in scorers:
-                scorer.push(chunk)
-    assert scorers[1].finish().per_frame == pytest.approx(scorers[0].finish().per_frame, abs=0.02)
+    files, gaze = (videos / "bad.mp4", videos / "ref.mp4"), [(frame, 5) for frame in range(12)]
+    (fused,), (modules,) = (score_files(*files, gaze=gaze, engine=engine) for engine in ("auto", "modules"))
+    assert fused.per_frame != modules.per_frame == pytest.approx(fused.per_frame, abs=0.02)
+
+
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@torch.no_grad()
+def test_one_compiled_graph_serves_every_chunk(moving):
+    model, graphs = HoloQAModel(fps=20), []
+    gaze = 30 * torch.rand(1, 11 if moving else 1, 2)
+    clips = Clips(
+        *textured_pair(1, 3, 11, 40, 40), gaze, Windows(torch.randint(8, (11, 2)), (32, 32)) if moving else None
+    )
+    stream = CompiledStream(model, lambda graph, _: graphs.append(graph) or graph)
+    ours = Statistics.join([stream.measure(*clips.part(*ends)) for ends in pairwise((0, 3, 4, 7, 10, 11))], 1)
+    torch.testing.assert_close(
+        ours, by_modules(model, clips.preds, clips.target, gaze, None, clips.windows), rtol=1e-4, atol=1e-6
+    )
+    assert len(graphs) == 1
+
+
+@pytest.mark.parametrize("kind", [HoloQAModel, FovVideoVDPModel])
+def test_strips_change_nothing(kind, monkeypatch):
+    given = kind(fps=30), *textured_pair(2, 3, 3, 83, 61), 60 * torch.rand(2, 3, 2)
+    whole = by_modules(*given)
+    monkeypatch.setattr("xrqa_torch.vision.strips._VALUES", 999)
+    torch.testing.assert_close(by_modules(*given), whole, rtol=1e-4, atol=1e-6)
 
 
 def test_a_missing_gpu_is_named(xrqa, videos):

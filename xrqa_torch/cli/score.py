@@ -82,6 +82,9 @@ def score(
     assume_matrix: options.AssumeMatrix = None,
     assume_range: options.AssumeRange = None,
     device: options.Device = "cpu",
+    engine: Annotated[
+        str, Option(metavar="NAME", help="auto, modules, or compiled: the modules through torch.compile, for a GPU.")
+    ] = "auto",
     heatmap: Annotated[
         Path | None, Option(metavar="FILE|FOLDER", help="Draw where it looks wrong, over the test image or video.")
     ] = None,
@@ -115,6 +118,7 @@ def score(
         "raw_size": raw_size,
         "raw_format": raw_format,
         "device": device,
+        "engine": engine,
         "assume_matrix": assume_matrix,
         "assume_range": assume_range,
     }

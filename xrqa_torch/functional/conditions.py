@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.catalogue import HOLOQA, METRICS, find_metrics, known_metric
 from xrqa_torch.functional.fitted import Fusion
@@ -28,6 +28,7 @@ from xrqa_torch.models.trained import trained_system
 from xrqa_torch.vision.display import display_settings
 
 EYES = ("left", "right")
+_ENGINES = ("auto", "modules", "compiled")
 
 
 def find_device(name: str | torch.device) -> torch.device:
@@ -89,6 +90,7 @@ class Conditions:
     companions: dict[str, Path]
     ar_types: bool
     for_holoqa: bool
+    engine: str
 
     @classmethod
     def resolve(
@@ -112,6 +114,7 @@ class Conditions:
         saliency: PathLike | None = None,
         ar_types: bool = False,
         feature_folder: PathLike | None = None,
+        engine: str = "auto",
         **options: Any,
     ) -> "Conditions":
         model, backbone, weights = (options.get(name) for name in ("model", "backbone", "weights"))
@@ -120,6 +123,8 @@ class Conditions:
         options["model"] = None if is_trained or fusion else model
         recipe = resolve_recipe(**options)
         check_gaze_matters(gaze, recipe.display, options.get("foveated"), recipe.foveated)
+        if engine not in _ENGINES:
+            raise unknown_name("engine", engine, _ENGINES)
         if fps is not None:
             check_fps(fps)
         if eye is not None and (stereo is None or eye not in EYES):
@@ -152,6 +157,7 @@ class Conditions:
             companions,
             ar_types or fusion is not None or background is not None or displayed is not None,
             recipe.extended or options.get("config") is not None,
+            engine,
         )
 
     def choose(self, names: str | Sequence[str] | None) -> list[MetricInfo]:
@@ -204,6 +210,7 @@ class Conditions:
         rarer = {
             "alignment": self.alignment.settings(),
             "stereo": assume.stereo and {"layout": assume.stereo, "eyes": [EYES[eye] for eye in self.eyes]},
+            "engine": self.engine != "auto" and info.band_model and self.engine,
             "companions": [name for name in self.companions_for(info) if name in self.companions],
         }
         settings |= {name: value for name, value in rarer.items() if value} | info.source()

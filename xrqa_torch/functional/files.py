@@ -100,6 +100,7 @@ def score_files(
     raw_size: tuple[int, int] | None = None,
     raw_format: str | None = None,
     device: str | torch.device = "cpu",
+    engine: str = "auto",
     assume_matrix: str | None = None,
     assume_range: str | None = None,
     progress: Progress | None = None,
@@ -125,6 +126,8 @@ def score_files(
         fps, raw_size, raw_format: The rate of numbered frames and raw video, and the latter's (width, height) and
             pixel format.
         device: "cpu" or a CUDA device.
+        engine: For HoloQA and FovVideoVDP. "auto" is the fused kernels on a CPU, and "modules" elsewhere; "compiled" is
+            the modules through `torch.compile`.
         assume_matrix, assume_range: For streams without colour tags: "bt601", "bt709" or "bt2020"; "limited" or "full".
         progress: Called with the frames done, and with the number expected if the header gives one.
     """

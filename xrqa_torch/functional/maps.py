@@ -10,7 +10,8 @@ from xrqa_torch.functional.catalogue import METRICS, find_metric
 from xrqa_torch.functional.inputs import Gaze
 from xrqa_torch.functional.opened import Opened, Progress
 from xrqa_torch.functional.statistics import prepare
-from xrqa_torch.models.band_metric import BandMetric, ModuleStream
+from xrqa_torch.models.band_metric import BandMetric
+from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats
 

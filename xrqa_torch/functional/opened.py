@@ -169,7 +169,13 @@ def open_together(
         left, top, right, bottom = track.area if track else (0, 0, theirs.width, theirs.height)
         area = bottom - top, right - left
         viewing = Viewing(
-            area, track.size if track else area, theirs.fps, recipe, conditions.gaze is not None, conditions.device
+            area,
+            track.size if track else area,
+            theirs.fps,
+            recipe,
+            conditions.gaze is not None,
+            conditions.device,
+            conditions.engine,
         )
         yield Opened(ours, theirs, companions, viewing, conditions, track, problems, Company(len(ours)))
 

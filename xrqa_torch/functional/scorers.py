@@ -14,7 +14,8 @@ from xrqa_torch.functional.recipe import Recipe
 from xrqa_torch.functional.statistics import Clips
 from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame, stack_frames
-from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
+from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.streams import CompiledStream, ModuleStream
 from xrqa_torch.vision.windows import Windows
 
 
@@ -53,6 +54,7 @@ class Viewing:
     recipe: Recipe
     has_gaze: bool
     device: torch.device
+    engine: str = "auto"
     learned: Learned = field(default_factory=Learned)
     test: Clip | None = None
     company: Company | None = None
@@ -137,13 +139,13 @@ class FrameLog:
 
 
 class BandScorer:
-    """A `BandMetric` on files: fused from the decoded planes on the CPU, and through its modules on other devices."""
+    """A `BandMetric` on files: fused from the decoded planes on the CPU, and else through its modules."""
 
-    def __init__(self, kind: type[BandMetric], viewing: Viewing, fused: bool = True) -> None:
+    def __init__(self, kind: type[BandMetric], viewing: Viewing) -> None:
         self.model = viewing.build(kind)
-        self._modules = ModuleStream(self.model)
+        self._modules = (CompiledStream if viewing.engine == "compiled" else ModuleStream)(self.model)
         self._fused, self._company, self._place = None, viewing.company, viewing.place
-        if fused and viewing.device.type == "cpu":
+        if viewing.engine == "auto" and viewing.device.type == "cpu":
             from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
 
             company, chunk = viewing.company or Company(), CHUNK_FRAMES if viewing.fps else 1

@@ -15,7 +15,8 @@ from xrqa_torch.functional.inputs import (
     gaze_track,
     warn_of_odd_gaze,
 )
-from xrqa_torch.models.band_metric import BandMetric, ModuleStream, Statistics
+from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.tensor_checks import PREDS_RANGE, check_min_side
 from xrqa_torch.vision.display import Display, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xrqa_torch.vision.numerics import mix_channels
+from xrqa_torch.vision.numerics import interleave, mix_channels
 
 Triple = tuple[float, float, float]
 
@@ -69,7 +69,7 @@ def _double(plane: Tensor, dim: int, size: int, centred: bool) -> Tensor:
     padded = torch.cat([plane.narrow(dim, 0, 1), plane, plane.narrow(dim, count - 1, 1)], dim)
     before, after = padded.narrow(dim, 0, count), padded.narrow(dim, 2, count)
     pair = [plane.lerp(before, 0.25), plane.lerp(after, 0.25)] if centred else [plane, plane.lerp(after, 0.5)]
-    return torch.stack(pair, dim).flatten(dim - 1, dim).narrow(dim, 0, size)
+    return interleave(pair[0], pair[1], dim).narrow(dim, 0, size)
 
 
 @dataclass(frozen=True)
@@ -135,21 +135,30 @@ class Frame:
         codes = self.planes[0][:, : self.width].astype(np.float32)
         return (codes - self.coding.offsets[0]) * self.coding.matrix[0][0]
 
-    def rgb(self, device: torch.device | str = "cpu") -> Tensor:
-        """[3, H, W] float32 in 0..1, still display-encoded."""
-        coding = self.coding
-        planes = []
+    def _write_rgb(self, out: Tensor) -> None:
+        coding, planes = self.coding, []
         for index, (codes, offset) in enumerate(zip(self.planes, coding.offsets, strict=True)):
             halved = index > 0 and coding.half_width
-            plane = torch.tensor(codes[:, : (self.width + 1) // 2 if halved else self.width], device=device)
-            plane = plane.float() - offset
+            plane = torch.tensor(codes[:, : (self.width + 1) // 2 if halved else self.width], device=out.device)
+            plane = plane.float().sub_(offset)
             if index > 0 and coding.half_height:
                 plane = _double(plane, -2, self.height, centred=True)
             planes.append(_double(plane, -1, self.width, centred=False) if halved else plane)
-        stacked = torch.stack(planes)[None]
-        return torch.cat([mix_channels(stacked, row) for row in coding.matrix]).clamp_(0, 1)
+        for channel, row in zip(out, coding.matrix, strict=True):
+            first, *others = (pair for pair in zip(planes, row, strict=True) if pair[1])
+            torch.mul(*first, out=channel)
+            for plane, weight in others:
+                channel.add_(plane, alpha=weight)
+            channel.clamp_(0, 1)
+
+    def rgb(self, device: torch.device | str = "cpu") -> Tensor:
+        """[3, H, W] float32 in 0..1, still display-encoded."""
+        return stack_frames([self], device)[0, :, 0]
 
 
 def stack_frames(frames: Sequence[Frame], device: torch.device | str = "cpu") -> Tensor:
     """[1, 3, T, H, W] float32 in 0..1."""
-    return torch.stack([frame.rgb(device) for frame in frames], dim=1)[None]
+    clip = torch.empty(3, len(frames), frames[0].height, frames[0].width, dtype=torch.float32, device=device)
+    for frame, out in zip(frames, clip.unbind(1), strict=True):
+        frame._write_rgb(out)
+    return clip[None]

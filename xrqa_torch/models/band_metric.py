@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -9,10 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from xrqa_torch.vision import HVSSimulator, Photometry
-from xrqa_torch.vision.colour import ColourDifference, cell_means
+from xrqa_torch.vision.colour import CELL_PIXELS, ColourDifference, cell_means
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
+from xrqa_torch.vision.hvs import History, Places
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 from xrqa_torch.vision.photometry import luminance
+from xrqa_torch.vision.strips import in_strips
 from xrqa_torch.vision.windows import Windows, pool_cells
 
 
@@ -48,7 +51,7 @@ class Signals(NamedTuple):
     colour: Tensor
     frame_size: tuple[int, int]
     windows: Windows | None
-    history: tuple[Tensor, Tensor]
+    history: History
 
     @property
     def scored_size(self) -> tuple[int, int]:
@@ -107,27 +110,35 @@ class BandMetric(nn.Module, ABC):
         """What was fitted, and on what."""
         return {}
 
+    def _light(self, dtype: torch.dtype, frames: Tensor) -> tuple[Tensor, Tensor]:
+        light = self.photometry(unit_floats(frames, dtype))
+        return luminance(light), cell_means(light)
+
+    def lights(self, test: Tensor, reference: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        """Frames [B, C, T, H, W] to their luminance [B, T, H, W], and to `Signals.colour`."""
+        light = partial(self._light, working_dtype(test, reference))
+        (ours, our_cells), (theirs, their_cells) = (
+            in_strips(light, x, multiple=CELL_PIXELS) for x in (test, reference)
+        )
+        return (ours, theirs), self.colour_difference(our_cells, their_cells)
+
     def signals(
         self,
         test: Tensor,
         reference: Tensor,
         gaze: Tensor | None,
         windows: Windows | None = None,
-        history: tuple[Tensor, Tensor] | None = None,
+        history: History = ((), ()),
+        places: Places | None = None,
     ) -> Signals:
         """Simulate frames [B, C, T, H, W] that follow those whose `history` is given."""
-        dtype = working_dtype(test, reference)
-        lights = [self.photometry(unit_floats(frames, dtype)) for frames in (test, reference)]
-        luminances = [luminance(light) for light in lights]
-        if history is not None:
-            luminances = [torch.cat(pair, dim=1) for pair in zip(history, luminances, strict=True)]
-        length = luminances[0].shape[1]
-        size = test.shape[-2], test.shape[-1]
+        (ours, theirs), colour = self.lights(test, reference)
+        size, remembered = (test.shape[-2], test.shape[-1]), self.hvs.temporal.remembered
         bands = self.band_count(*(size if windows is None else windows.size))
-        responses = self.hvs(*luminances, bands, gaze, length - test.shape[2], windows)
-        kept = max(0, length - self.hvs.temporal.memory)
-        colour = self.colour_difference(*map(cell_means, lights))
-        return Signals(responses, colour, size, windows, (luminances[0][:, kept:], luminances[1][:, kept:]))
+        responses = self.hvs(ours, theirs, bands, gaze, 0, windows, places, history)
+        return Signals(
+            responses, colour, size, windows, (remembered([*history[0], ours]), remembered([*history[1], theirs]))
+        )
 
     def pool(self, signals: Signals) -> Statistics:
         bands = torch.stack([self.pool_band(*pair) for pair in signals.responses], dim=3)
@@ -136,21 +147,3 @@ class BandMetric(nn.Module, ABC):
     def forward(self, test: Tensor, reference: Tensor, gaze: Tensor | None = None) -> Tensor:
         """Two clips [B, C, T, H, W], taken whole and unchecked, to their scores [B]."""
         return self.score(self.pool(self.signals(test, reference, gaze)))
-
-
-class ModuleStream:
-    """Feeds a clip to a metric's modules chunk by chunk, with the same result as feeding it whole."""
-
-    def __init__(self, metric: BandMetric) -> None:
-        self.metric = metric
-        self._history: tuple[Tensor, Tensor] | None = None
-
-    def signals(self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None) -> Signals:
-        signals = self.metric.signals(test, reference, gaze, windows, self._history)
-        self._history = signals.history
-        return signals
-
-    def measure(
-        self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None
-    ) -> Statistics:
-        return self.metric.pool(self.signals(test, reference, gaze, windows))

@@ -4,6 +4,7 @@ Mantiuk et al., "FovVideoVDP: A visible difference predictor for wide field-of-v
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -33,24 +34,40 @@ def _tuning(decades: Tensor, bandwidth: float) -> Tensor:
     return decades.square() * (-2 * math.log(10) / 2 ** (bandwidth - 1))
 
 
+# The low-pass mechanisms: gain, knee and slope in luminance, peak, bandwidth, and the summation's exponent and area.
+_LOW_PASS = (
+    (0.06546 * 423.978, 15.4032, 0.50343, 0.122699, 2.70669, 1.72903, 1.38437),
+    (0.16614 * 11811.9, 196.342, 0.339396, 7.1099e-8, 5.3416, 1.47263, 0.282573),
+)
+
+
+def _frequency_terms(f: Tensor) -> list[Tensor]:
+    """What the three mechanisms take from the frequency: the first one's place, and each one's squared gain."""
+    log_f = torch.log10(f)
+    terms = [log_f - math.log10(2.3021), (1.25886 * 356404) ** 2 * _spread(f, 1.1107, 52.9768)]
+    for gain, _, _, peak, bandwidth, exponent, critical_area in _LOW_PASS:
+        low_pass = _tuning((log_f - math.log10(peak)).clamp(min=0), bandwidth).exp()
+        terms.append(gain**2 * low_pass * _spread(f, exponent, critical_area))
+    return terms
+
+
+def _static(luminance: Tensor, decades: Tensor, band_pass: Tensor, *low_passes: Tensor) -> Tensor:
+    inverse = luminance.clamp(*LUMINANCE_RANGE).reciprocal()
+
+    def dimness(knee: float) -> Tensor:
+        return (inverse * (knee / 1.05103)).add_(1).log_()
+
+    saturation = torch.expm1(dimness(895943).mul_(-7.77919e-5))
+    log_gain = _tuning(decades.add(dimness(3317.45), alpha=0.186215 / math.log(10)), 1.07516)
+    squared = log_gain.sub_(dimness(6.2726), alpha=2 * 0.320031).exp_() * saturation.square() * band_pass
+    for gain, (_, knee, slope, *_) in zip(low_passes, _LOW_PASS, strict=True):
+        squared = squared.addcmul(gain, dimness(knee).mul_(-2 * slope).exp_())
+    return squared.sqrt_()
+
+
 def static_sensitivity(f: Tensor, luminance: Tensor) -> Tensor:
     """The root of the sum of three mechanisms' squares, at cortical frequency `f`."""
-    inverse = 1 / (1.05103 * luminance.clamp(*LUMINANCE_RANGE))
-    log_f = torch.log10(f)
-
-    decades = log_f - math.log10(2.3021) + (0.186215 / math.log(10)) * torch.log1p(3317.45 * inverse)
-    saturation = torch.expm1(-7.77919e-5 * torch.log1p(895943 * inverse))
-    log_gain = _tuning(decades, 1.07516) - 2 * 0.320031 * torch.log1p(6.2726 * inverse)
-    squared = (1.25886 * 356404) ** 2 * _spread(f, 1.1107, 52.9768) * saturation.square() * log_gain.exp()
-
-    for gain, knee, slope, peak, bandwidth, exponent, critical_area in (
-        (0.06546 * 423.978, 15.4032, 0.50343, 0.122699, 2.70669, 1.72903, 1.38437),
-        (0.16614 * 11811.9, 196.342, 0.339396, 7.1099e-8, 5.3416, 1.47263, 0.282573),
-    ):
-        low_pass = _tuning((log_f - math.log10(peak)).clamp(min=0), bandwidth).exp()
-        by_luminance = torch.exp(-2 * slope * torch.log1p(knee * inverse))
-        squared = squared + gain**2 * low_pass * _spread(f, exponent, critical_area) * by_luminance
-    return squared.sqrt()
+    return _static(luminance, *_frequency_terms(f))
 
 
 def _velocity_sensitivity(f: Tensor, hz: float) -> Tensor:
@@ -71,8 +88,15 @@ class ContrastSensitivity(nn.Module):
         super().__init__()
         self.hz = hz
 
+    def place(self, frequency: Tensor, eccentricity: Tensor) -> list[Tensor]:
+        """All that does not depend on the light, and so can serve frame after frame."""
+        f = cortical_frequency(frequency, eccentricity)
+        return [*(temporal_gain(f, hz) for hz in self.hz), *_frequency_terms(f)]
+
+    def at(self, luminance: Tensor, place: Sequence[Tensor]) -> Tensor:
+        static = _static(luminance, *place[len(self.hz) :])
+        return torch.stack([static * gain for gain in place[: len(self.hz)]]).clamp_(min=LOWEST_SENSITIVITY)
+
     def forward(self, frequency: Tensor, luminance: Tensor, eccentricity: Tensor) -> Tensor:
         """Cycles per degree, cd/m² and degrees, which broadcast to [...], to sensitivity [len(hz), ...]."""
-        f = cortical_frequency(frequency, eccentricity)
-        static = static_sensitivity(f, luminance)
-        return torch.stack([static * temporal_gain(f, hz) for hz in self.hz]).clamp(min=LOWEST_SENSITIVITY)
+        return self.at(luminance, self.place(frequency, eccentricity))

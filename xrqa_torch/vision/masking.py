@@ -3,18 +3,27 @@
 import torch
 from torch import Tensor, nn
 
+from xrqa_torch.vision.numerics import positive_pow
+from xrqa_torch.vision.strips import in_strips
+
 EXCITATION_EXPONENT = 2.4
 MASKING_GAIN = 10**-0.973838
 MASKING_EXPONENTS = (2.43685, 4.946)
 LARGEST_DIFFERENCE = 1e4
 
 
+def _masked_difference(test: Tensor, reference: Tensor) -> Tensor:
+    # The bounds keep the power finite in float32. Long before them, the masker hides nothing, or everything.
+    channels = torch.minimum(test.abs(), reference.abs()).mul_(MASKING_GAIN).clamp_(1e-6, 1e6).unbind(1)
+    masking = torch.stack([positive_pow(*pair) for pair in zip(channels, MASKING_EXPONENTS, strict=False)], dim=1)
+    squares = (test - reference).square_()
+    # A factor that is exactly 0 where they agree.
+    excitation = squares * positive_pow(squares.clamp(min=1e-30), EXCITATION_EXPONENT / 2 - 1)
+    return excitation.div_(masking.add_(1)).clamp_(max=LARGEST_DIFFERENCE)
+
+
 class ContrastMasking(nn.Module):
     """The visible difference between two responses [B, channels, T, h, w]: the same shape, 0 to 10,000."""
 
     def forward(self, test: Tensor, reference: Tensor) -> Tensor:
-        masker = MASKING_GAIN * torch.minimum(test.abs(), reference.abs())
-        # The bound keeps the power finite in float32; long before it, the masker hides everything.
-        channels = masker.clamp(max=1e6).unbind(1)
-        masking = torch.stack([x**exponent for x, exponent in zip(channels, MASKING_EXPONENTS, strict=False)], dim=1)
-        return ((test - reference).abs() ** EXCITATION_EXPONENT / (1 + masking)).clamp(max=LARGEST_DIFFERENCE)
+        return in_strips(_masked_difference, test, reference)

@@ -10,10 +10,22 @@ def safe_pow(x: Tensor, exponent: float) -> Tensor:
     return x.masked_fill(zero, 1).pow(exponent).masked_fill(zero, 0)
 
 
+def positive_pow(x: Tensor, exponent: float) -> Tensor:
+    """x ** exponent for x > 0. On a CPU this is several times as fast as `pow`."""
+    return x.log2().mul_(exponent).exp2_()
+
+
+def interleave(even: Tensor, odd: Tensor, dim: int) -> Tensor:
+    """Along the axis -1 or -2. `torch.stack` would take the last one an element at a time."""
+    if dim == -2 or torch.compiler.is_compiling():
+        return torch.stack([even, odd], dim).flatten(dim - 1, dim)
+    return torch.view_as_real(torch.complex(even, odd)).flatten(-2)
+
+
 def mean_and_std(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Mean and population standard deviation over `dim`, stacked on a new last axis."""
     mean = x.mean(dim, keepdim=True)
-    return torch.stack([mean.squeeze(dim), safe_pow((x - mean).square().mean(dim), 0.5)], dim=-1)
+    return torch.stack([mean.squeeze(dim), safe_pow((x - mean).square_().mean(dim), 0.5)], dim=-1)
 
 
 def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:

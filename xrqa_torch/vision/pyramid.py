@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from xrqa_torch.vision.numerics import interleave
+
 
 def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
     window = slice(start, start + 2 * count - 1, 2)
@@ -19,7 +21,7 @@ def _reduce_axis(x: Tensor, dim: int) -> Tensor:
     size = x.shape[dim]
     padded = torch.cat([x.narrow(dim, 0, 2).flip(dim), x, x.narrow(dim, size - 2, 2).flip(dim)], dim)
     a, b, c, d, e = (_every_other(padded, dim, start, (size + 1) // 2) for start in range(5))
-    return c.lerp(a.lerp(e, 0.5), 0.2).lerp(b.lerp(d, 0.5), 0.5)
+    return c.lerp(a.lerp(e, 0.5), 0.2).lerp_(b.lerp(d, 0.5), 0.5)
 
 
 def _expand_axis(x: Tensor, dim: int, size: int) -> Tensor:
@@ -27,7 +29,7 @@ def _expand_axis(x: Tensor, dim: int, size: int) -> Tensor:
     padded = torch.cat([x.narrow(dim, 0, 1), x, x.narrow(dim, count - 1, 1)], dim)
     before, after = padded.narrow(dim, 0, count), padded.narrow(dim, 2, count)
     even, odd = x.lerp(before.lerp(after, 0.5), 0.2), x.lerp(after, 0.5)
-    return torch.stack([even, odd], dim).flatten(dim - 1, dim).narrow(dim, 0, size)
+    return interleave(even, odd, dim).narrow(dim, 0, size)
 
 
 def reduce(x: Tensor) -> Tensor:

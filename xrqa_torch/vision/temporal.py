@@ -1,12 +1,15 @@
 """The slow (sustained) and fast (transient) channels of vision: eqs. 5 and 6 of HoloQA."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
 from xrqa_torch.errors import InputError
+from xrqa_torch.vision.strips import in_strips
 
 LOWEST_FPS = 10
 HIGHEST_FPS = 1000
@@ -39,13 +42,20 @@ class TemporalChannels(nn.Module):
         self.taps = ([1.0],) if fps is None else temporal_taps(fps)
         self.memory = len(self.taps[0]) - 1
 
-    def forward(self, luminance: Tensor, context: int = 0) -> Tensor:
-        """The first `context` frames are history only and give no output. Before the first frame, it repeats."""
-        frames = luminance.shape[1] - context
+    def forward(self, luminance: Tensor, context: int = 0, past: Sequence[Tensor] = ()) -> Tensor:
+        """The first `context` frames are history only and give no output, and so are the pieces of `past` before them.
+
+        Before the first frame of all, it repeats.
+        """
         if self.memory == 0:
             return luminance[:, None, context:]
-        if context < self.memory:
-            luminance = torch.cat([luminance[:, :1].expand(-1, self.memory - context, -1, -1), luminance], dim=1)
+        return in_strips(partial(self._filter, luminance.shape[1] - context), luminance, *past)
+
+    def _filter(self, frames: int, latest: Tensor, *past: Tensor) -> Tensor:
+        pieces = [*past, latest]
+        if (missing := self.memory + frames - sum(piece.shape[1] for piece in pieces)) > 0:
+            pieces.insert(0, pieces[0][:, :1].expand(-1, missing, -1, -1))
+        luminance = torch.cat(pieces, dim=1)
         newest = luminance.shape[1] - frames
         channels = []
         for taps in self.taps:
@@ -56,3 +66,13 @@ class TemporalChannels(nn.Module):
                 total.add_(luminance.narrow(1, newest - back, frames), alpha=tap)
             channels.append(total)
         return torch.stack(channels, dim=1)
+
+    def remembered(self, pieces: Sequence[Tensor]) -> list[Tensor]:
+        """Of consecutive pieces [B, T, H, W], what the frames after them need. Nothing is copied."""
+        kept: list[Tensor] = []
+        wanted = self.memory
+        for piece in reversed(pieces):
+            if wanted > 0:
+                kept.insert(0, piece[:, -wanted:])
+                wanted -= piece.shape[1]
+        return kept

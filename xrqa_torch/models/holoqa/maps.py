@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from xrqa_torch.vision.numerics import polynomial
+from xrqa_torch.vision.strips import in_strips
 
 WINDOW = 7
 BLOCK = 5
@@ -25,7 +26,13 @@ def _window_sums(x: Tensor, dim: int) -> Tensor:
         return x.sum(dim, keepdim=True)
     twos = x.narrow(dim, 0, size - 1) + x.narrow(dim, 1, size - 1)
     fours = twos.narrow(dim, 0, size - 6) + twos.narrow(dim, 2, size - 6)
-    return fours + twos.narrow(dim, 4, size - 6) + x.narrow(dim, 6, size - 6)
+    return fours.add_(twos.narrow(dim, 4, size - 6)).add_(x.narrow(dim, 6, size - 6))
+
+
+def _dissimilarity(test: Tensor, reference: Tensor) -> Tensor:
+    error = _window_sums(_window_sums((test - reference).square_(), -2), -1)
+    energy = _window_sums(_window_sums(test.square().addcmul(reference, reference), -2), -1)
+    return error.div_(energy.add_(STABILISER * min(WINDOW, test.shape[-2]) * min(WINDOW, test.shape[-1])))
 
 
 class StructuralDissimilarity(nn.Module):
@@ -36,9 +43,7 @@ class StructuralDissimilarity(nn.Module):
     """
 
     def forward(self, test: Tensor, reference: Tensor) -> Tensor:
-        error = _window_sums(_window_sums((test - reference).square(), -2), -1)
-        energy = _window_sums(_window_sums(test.square() + reference.square(), -2), -1)
-        return error / (energy + STABILISER * min(WINDOW, test.shape[-2]) * min(WINDOW, test.shape[-1]))
+        return in_strips(_dissimilarity, test, reference, overlap=WINDOW - 1)
 
 
 def _kurtosis_and_entropy(shape: float) -> tuple[float, float]:
@@ -67,11 +72,16 @@ def _block_means(x: Tensor) -> Tensor:
     return strips[..., : columns * wide].unflatten(-1, (columns, wide)).sum(-1) / (high * wide)
 
 
+def _block_powers(response: Tensor) -> tuple[Tensor, Tensor]:
+    squares = response.square()
+    return _block_means(squares), _block_means(squares.square())
+
+
 def scaled_entropy(response: Tensor) -> Tensor:
     """ln(1 + σ²) times the entropy of the GGD that has each whole 5×5 block's variance σ² and kurtosis."""
-    squares = response.square()
-    variance = _block_means(squares) + STABILISER
-    kurtosis = (_block_means(squares.square()) / variance / variance).clamp(min=LOWEST_KURTOSIS)
+    squares, fourths = in_strips(_block_powers, response, multiple=BLOCK)
+    variance = squares + STABILISER
+    kurtosis = (fourths / variance / variance).clamp(min=LOWEST_KURTOSIS)
     entropy = polynomial(torch.log(kurtosis / UNIFORM_KURTOSIS).sqrt(), UNIT_ENTROPY) + 0.5 * variance.log()
     return variance.log1p() * entropy
 

@@ -1,0 +1,88 @@
+"""Feeding a clip to a band metric's modules chunk by chunk, with the same result as feeding it whole."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.models.band_metric import BandMetric, Signals, Statistics
+from xrqa_torch.vision.hvs import History, Places
+from xrqa_torch.vision.numerics import working_dtype
+from xrqa_torch.vision.windows import Windows
+
+
+class ModuleStream:
+    def __init__(self, metric: BandMetric) -> None:
+        self.metric = metric
+        self._history: History = (), ()
+        self._placed: tuple[Tensor | None, Places] | None = None
+
+    def _places(self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None) -> Places:
+        """A fixed gaze is the same tensor in every chunk."""
+        if self._placed is None or self._placed[0] is not gaze:
+            size = (test.shape[-2], test.shape[-1]) if windows is None else windows.size
+            like = test.new_empty((), dtype=working_dtype(test, reference))
+            self._placed = gaze, self.metric.hvs.places(range(self.metric.band_count(*size)), like, size, gaze)
+        return self._placed[1]
+
+    def signals(self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None) -> Signals:
+        places = self._places(test, reference, gaze, windows)
+        signals = self.metric.signals(test, reference, gaze, windows, self._history, places)
+        self._history = signals.history
+        return signals
+
+    def measure(
+        self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None
+    ) -> Statistics:
+        return self.metric.pool(self.signals(test, reference, gaze, windows))
+
+
+def _step(metric: BandMetric, *given: Any) -> tuple[Statistics, History]:
+    signals = metric.signals(*given)
+    return metric.pool(signals), signals.history
+
+
+@cache
+def _compiled_step(backend: str) -> Callable[..., tuple[Statistics, History]]:
+    return torch.compile(_step, dynamic=False, backend=backend)
+
+
+def _padded(x: Tensor, dim: int, length: int) -> Tensor:
+    """Its last entry repeated up to `length`, with plain strides, which the compiler also checks."""
+    return x.index_select(dim, torch.arange(length, device=x.device).clamp(max=x.shape[dim] - 1))
+
+
+class CompiledStream(ModuleStream):
+    """The same through `torch.compile`, without gradients. No chunk may be longer than the first.
+
+    One graph serves them all: the history is whole from the start, and a short chunk is filled up.
+    """
+
+    def __init__(self, metric: BandMetric, backend: str = "inductor") -> None:
+        super().__init__(metric)
+        self._step, self._length = _compiled_step(backend), 0
+
+    def measure(
+        self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None
+    ) -> Statistics:
+        frames, memory = test.shape[2], self.metric.hvs.temporal.memory
+        self._length = length = self._length or frames
+        if memory and not self._history[0]:
+            ours, theirs = self.metric.lights(test[:, :, :1], reference[:, :, :1])[0]
+            self._history = [_padded(ours, 1, memory)], [_padded(theirs, 1, memory)]
+        if gaze is not None and self._placed is not None and self._placed[0] is not gaze:
+            gaze = _padded(gaze, 1, length)
+        if windows is not None:
+            windows = Windows(_padded(windows.corners, 0, length), windows.size)
+        test, reference = _padded(test, 2, length), _padded(reference, 2, length)
+        places = self._places(test, reference, gaze, windows)
+        statistics, history = self._step(self.metric, test, reference, None, windows, self._history, places)
+        if frames < length:
+            # The filling must not pass for the past.
+            ours, theirs = self.metric.lights(test[:, :, :frames], reference[:, :, :frames])[0]
+            remembered = self.metric.hvs.temporal.remembered
+            history = remembered([*self._history[0], ours]), remembered([*self._history[1], theirs])
+        self._history = ([torch.cat(list(history[0]), 1)], [torch.cat(list(history[1]), 1)]) if memory else history
+        return Statistics(*(values[:, :frames] for values in statistics))

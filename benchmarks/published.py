@@ -14,7 +14,7 @@ import numpy as np
 from common import print_table
 
 from xrqa_torch import InputWarning
-from xrqa_torch.evaluation import agreement, evaluate
+from xrqa_torch.evaluation import agreement, content_splits, cross_validate, evaluate
 from xrqa_torch.media.tables import read_table
 
 # The paper's figures: SRCC, KRCC, PLCC and PWRC, for Type I and then Type II.
@@ -89,9 +89,20 @@ def table_i(folder: Path) -> list[str]:
     return [f"Table I {name} SRCC" for name in TABLE_I if abs(ours[name] - TABLE_I[name]) > 5.001e-5]
 
 
+def type_iii(folder: Path) -> list[str]:
+    """As in the paper: the mean of 100 splits by image."""
+    tables, rows = [read_table(folder / f"ariqa_{name}.csv") for name in ("type2", "vs_background")], np.arange(560)
+    published, ours = {"vif": 0.7227, "iwssim": 0.7116}, {}
+    for name in published:
+        features = np.stack([table.numbers(name) for table in tables], axis=1)
+        ours[name] = cross_validate(features, tables[0].numbers("mosz"), rows, content_splits(rows))["srcc"].mean()
+    print_table(("Type III", "SRCC (paper)"), ((name, f"{ours[name]:.4f} ({x:.4f})") for name, x in published.items()))
+    return [f"Type 3 {name} SRCC" for name in published if abs(ours[name] - published[name]) > 0.02]
+
+
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    missed = table_iii(Path(sys.argv[1])) + table_i(Path(sys.argv[1]))
+    missed = table_iii(Path(sys.argv[1])) + table_i(Path(sys.argv[1])) + type_iii(Path(sys.argv[1]))
     print(f"\nNot matched: {', '.join(missed) or 'none'}")
     sys.exit(bool(missed))

@@ -3,22 +3,28 @@
 python benchmarks/rqvqa.py live DATA/live/labels.csv OUT
 python benchmarks/rqvqa.py konvid DATA/tables/konvid_videval.csv OUT
 python benchmarks/rqvqa.py paper-size CLIP OUT
+python benchmarks/rqvqa.py memory OUT
 """
 
 import os
 import sys
 import time
+from importlib import import_module
 from pathlib import Path
 from statistics import median
+from types import ModuleType
 
 import torch
-from common import print_table, report
+from clips import make_clip
+from common import in_own_process, peak_megabytes, print_table, report
 
 from xrqa_torch.evaluation import content_splits, cross_validate
 from xrqa_torch.evaluation.feature_table import read_features
 from xrqa_torch.functional import score_files
 from xrqa_torch.media.tables import read_table, write_table
 from xrqa_torch.models.rqvqa.convert import convert
+from xrqa_torch.models.rqvqa.model import Ensemble
+from xrqa_torch.models.trained import save_trained
 from xrqa_torch.training import train
 
 SPLITS = 10
@@ -49,12 +55,14 @@ def konvid(features: str, out: str) -> None:
     print_table(("SRCC", "Median", "Lowest", "Highest"), rows)
 
 
+def _layouts() -> ModuleType:
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    return import_module("published_layouts")
+
+
 def paper_size(clip: str, out: str) -> None:
     """Every branch on a real clip, with seeded weights in the published layouts. The score means nothing."""
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    import published_layouts as layouts
-
-    folder = Path(out)
+    folder, layouts = Path(out), _layouts()
     folder.mkdir(parents=True)
     os.environ["XRQA_WEIGHTS"] = out
     layouts.save_slowfast(folder), layouts.save_fastvqa(folder), layouts.save_liqe(folder, small=False)
@@ -67,5 +75,24 @@ def paper_size(clip: str, out: str) -> None:
     print(f"{time.monotonic() - started:.0f} s on {torch.get_num_threads()} threads, with loading")
 
 
+def memory(out: str) -> None:
+    """The peak for a 960×540 clip and for one ten times as long: EfficientNet-Lite0 and the fast pathway, seeded."""
+    folder = Path(out)
+    folder.mkdir(parents=True)
+    os.environ["XRQA_WEIGHTS"] = out
+    _layouts().save_slowfast(folder)
+    model = Ensemble({"slowfast": 256}, {"backbone": "tf_efficientnet_lite0", "size": 224, "short_side": 224})
+    save_trained(folder / "model.safetensors", "rqvqa", model.settings, model.state_dict())
+    clips = {frames: make_clip(folder, 30, frames, size=(960, 540)) for frames in (150, 1500)}
+    print_table(("Frames", "Peak MB"), [(n, round(in_own_process(__file__, "peak", x, out))) for n, x in clips.items()])
+
+
+def peak(clip: str, out: str) -> None:
+    score_files(clip, model=Path(out, "model.safetensors"))
+    print(peak_megabytes())
+
+
 if __name__ == "__main__":
-    {"live": live, "konvid": konvid, "paper-size": paper_size}[sys.argv[1]](*sys.argv[2:])
+    {"live": live, "konvid": konvid, "paper-size": paper_size, "memory": memory, "peak": peak}[sys.argv[1]](
+        *sys.argv[2:]
+    )

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from samples import write_planes
+from samples import BT709, write_planes
 
-from xrqa_torch import InputError, Region
+from xrqa_torch import InputError, InputWarning, Region
 from xrqa_torch.functional import attempts, holoqa, opened, score_files
 from xrqa_torch.media import read_clip
 
@@ -60,6 +60,10 @@ def test_other_rates(save, clip):
     with pytest.raises(InputError, match=r"29\.97 fps"):
         score_files(ntsc := save("ntsc", clip, Fraction(30000, 1001)), reference)
     assert score_files(ntsc, reference, resample=True)[0].score == 100
+    assert score_files(save("relabelled", clip, 25), reference, by_frame=True)[0].score == 100
+    assert score_files(save("part", clip[:, :6:3], 10), reference, resample=True, trim=True)[0].frames == 6
+    with pytest.raises(InputError, match="unequal lengths: 11 frames"):
+        score_files(save("dropped", clip[:, :11]), reference, resample=True)
     assert score_files(reference, save("slow", clip[:, ::2], 15), resample=True)[0].score == 100
     with pytest.raises(InputError, match="unequal lengths: 6 frames"):
         score_files(save("short", clip[:, :6:3], 10), reference, resample=True)
@@ -72,6 +76,25 @@ def test_a_variable_rate_goes_by_its_timestamps(save, clip):
         score_files(dropped, save("ref", clip))
     assert score_files(dropped, save("ref", clip), resample=True)[0].score == as_tensors(held, clip)
     assert score_files(save("held", held), dropped, resample=True)[0].score == 100
+    with pytest.raises(InputError, match="variable rate"):
+        score_files(dropped, dropped, resample=True, gaze=[[9, 9]] * 9)
+
+
+def test_one_late_timestamp_does_not_multiply_the_rate(tmp_path, save, clip):
+    frames = [[plane.numpy() for plane in frame] for frame in clip.unbind(1)]
+    late = write_planes(
+        tmp_path / "late.mp4", frames, "yuv444p", "libx264", 120, [4 * n + (n > 5) for n in range(12)], **BT709
+    )
+    with pytest.warns(InputWarning, match="variable rate"):
+        assert score_files(late, late)[0].settings["fps"] == 30
+
+
+def test_a_background_keeps_to_the_reference(save, clip):
+    whole, late = save("whole", clip), save("late", clip[:, 3:])
+    for test, reference, offset in ((whole, late, 3), (late, whole, -3)):
+        assert score_files(test, reference, "psnr", offset=offset, background=reference)[0].features == {
+            "background": 80
+        }
 
 
 def test_offset_and_trim(save, clip, xrqa):

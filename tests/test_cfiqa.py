@@ -145,6 +145,13 @@ def test_saliency_from_maps_or_a_model():
             cfiqa(test, reference, saliency=bad, **options)
 
 
+def test_a_sparse_map_does_not_vanish():
+    saliency = torch.zeros(1, 1, 64, 64)
+    saliency[..., 30:34, 30:34] = 1
+    maps = torch.rand(1, 3, 2, 2)
+    torch.testing.assert_close(pool_differences([maps], [0 * maps], saliency)[:, 1], maps.square().mean((2, 3)))
+
+
 def test_it_says_what_it_computes(weights, xrqa, videos, puppet, tmp_path):
     assert CFIQA().computes == "the untrained Baseline on vgg16" and "Baseline+ on vgg16" in repr(
         ARIQA(backbone="vgg16+")

@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from samples import textured_pair, write_planes
 
-from xrqa_torch import InputError, InputWarning
+from xrqa_torch import InputError, InputWarning, Region
 from xrqa_torch.functional import holoqa, score_files
 from xrqa_torch.media import read_clip, read_image
 from xrqa_torch.media.clip import Assumptions
@@ -170,6 +170,12 @@ def test_numbered_frames(tmp_path, puppet, xrqa):
         assert score_files(tmp_path / test, tmp_path / "ref", fps=60)[0].score == pytest.approx(expected, abs=0.01)
     score = "score", tmp_path / "test", "--ref", tmp_path / "ref"
     assert xrqa(*score).refused("--fps")
+    for name in ("frame1.png", "plot.png"):
+        assert xrqa(*score, "--fps", 30, "--plot", tmp_path / "test" / name).refused("among the frames")
+    assert Region(mask=tmp_path / "test").fingerprint() != Region(mask=tmp_path / "ref").fingerprint()
+    assert xrqa("regions", tmp_path / "ref", "--roi", "body", "--fps", 30).status == 0
+    (tmp_path / "ref/frame1.png").rename(tmp_path / "ref/frame13.png")
+    assert "frame 1 is paired with frame 2" in xrqa(*score, "--fps", 30).err
     write_image(tmp_path / "test/frame13.png", puppet[:, 0, :50])
     assert xrqa(*score, "--fps", 30).refused("frame13.png", "96×50")
     (tmp_path / "test/frame5.png").rename(tmp_path / "test/depth5.png")

@@ -14,7 +14,7 @@ from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.tables import Table, read_table, write_table
 from xrqa_torch.media.writing import write_video
 from xrqa_torch.models.rqvqa.attention import AttentionBlock
-from xrqa_torch.models.rqvqa.branches import read_authors_features
+from xrqa_torch.models.rqvqa.branches import check_own_features, identities, read_authors_features
 from xrqa_torch.models.rqvqa.convert import PAPER_WIDTHS
 from xrqa_torch.models.rqvqa.model import Ensemble, RQVQAModel, plcc_loss
 from xrqa_torch.models.rqvqa.slowfast import FastPathway
@@ -115,6 +115,9 @@ def test_the_authors_folders(sets, tmp_path):
     with pytest.raises(InputError, match="no fastvqa features"):
         read_authors_features(root, "fastvqa", sets / "kvq/test/0003.mp4")
     (tmp_path / "FASTVQA").mkdir()
+    np.save(tmp_path / "FASTVQA/0003.npy", np.zeros(5))
+    with pytest.raises(InputError, match="would both get"):
+        check_own_features(tmp_path, [video, sets / "kvq/test/0003.mp4"])
     np.save(tmp_path / "FASTVQA/0003.npy", np.array([print]))
     with pytest.raises(InputError, match="damaged"):
         read_authors_features(tmp_path, "fastvqa", video)
@@ -195,7 +198,7 @@ def test_the_cache_resumes_and_knows_when_it_is_stale(no_weights, videos, tmp_pa
     assert fill(key_frames=48)[1] == 1
 
     # The cache, the files and the tensors go the same way.
-    model = Ensemble({"slowfast": 256}, None)
+    model = Ensemble({"slowfast": 256}, None, weights=identities(["slowfast"]))
     save_trained(path := tmp_path / "m.safetensors", "rqvqa", model.settings, model.state_dict())
     expected = model({"slowfast": feature_cache.read_cached(paths["slowfast"])}, []).item()
     clip = read_clip(videos / "bad.mp4")[None].requires_grad_()
@@ -204,4 +207,7 @@ def test_the_cache_resumes_and_knows_when_it_is_stale(no_weights, videos, tmp_pa
     assert torch.autograd.grad(score, clip)[0].abs().sum((0, 1, 3, 4)).min() > 0
     save_trained(path, "rqvqa", model.settings | {"weights": {"slowfast": "0" * 64}}, model.state_dict())
     with pytest.raises(InputError, match="other weights of slowfast"):
+        RQVQA(path)
+    save_trained(path, "rqvqa", model.settings | {"weights": {}}, model.state_dict())
+    with pytest.warns(InputWarning, match="taken on trust"):
         RQVQA(path)

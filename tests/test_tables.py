@@ -83,7 +83,7 @@ def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "table.xlsx"
     for row in (["Study 3"], [], [None, " Name", "MOS"], [None, "café", 1.5], [], [None, 7, "-20"]):
         book.active.append(row)
-    book.active["XFD9"] = " "
+    book.active["XFD9"], book.active["F4"] = " ", "a note"
     book.create_sheet("notes")["A1"] = "x"
     book.save(path)
     with pytest.warns(InputWarning, match="only the first"):

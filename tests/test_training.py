@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import timm
 import torch
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -18,6 +19,7 @@ from xrqa_torch.media.tables import read_table, write_table
 from xrqa_torch.models.stored import stored_record
 from xrqa_torch.training import cosine, linear_decay, step_decay, train
 from xrqa_torch.training.config import compose, expand, experiments
+from xrqa_torch.training.run import _SyncBatchNorm
 from xrqa_torch.training.splits import split_by_content
 
 
@@ -134,7 +136,9 @@ def test_own_experiments_from_any_folder(xrqa, tmp_path, monkeypatch):
     assert all(word in xrqa("train", "--config-dir", "mine").out for word in ("Wider.", "rqvqa_kvq"))
 
 
-@pytest.mark.parametrize("name", ["my file.csv", "données/é (1).csv", "C:\\data\\a.csv", "a=b.csv", "it's.csv"])
+@pytest.mark.parametrize(
+    "name", ["my file.csv", "données/é (1).csv", "C:\\data\\a.csv", "a=b.csv", "it's.csv", "2024_06", "1,2.csv"]
+)
 def test_any_file_name_is_a_value(name):
     (job,) = expand(["experiment=coniqa", f"data.manifest={name}"], multirun=False)
     assert compose(job)["data"]["manifest"] == name
@@ -152,7 +156,11 @@ def test_any_file_name_is_a_value(name):
         ("resume", ["key=value"]),
         ("model.network.activation=tanh", ["unknown activation"]),
         ("trainer.precision=17", ["17"]),
-        ("data.crop=64", ["line 2", "minimum of 64"]),
+        ("data.crop=64", ["line 2", "smaller than data.crop"]),
+        ("data.labelled=400", ["20 training rows"]),
+        ("model.alpha=50", ["alpha must be from 0 to 1"]),
+        ("schedule.warm_up=5", ["share of the run"]),
+        ("trainer.precision=bf16-true", ["bf16-mixed"]),
         ("data.label=strength", ["unknown column"]),
         ("data.worst=50", ["both ends"]),
     ],
@@ -206,6 +214,27 @@ def test_the_test_rows_are_those_of_xrqa_fit():
     assert [split_by_content(contents, fold).test for fold in range(3)] == [
         test.tolist() for _, test in content_splits(contents, 10)[:3]
     ]
+
+
+def test_a_swapped_group_takes_only_the_settings_that_it_has():
+    config = compose(["experiment=cfiqa", "schedule=cosine", "optimizer=lars", "schedule.warm_up=0"])
+    assert config["schedule"] == {"_target_": "xrqa_torch.training.cosine", "warm_up": 0}
+    assert "betas" not in config["optimizer"] and config["optimizer"]["lr"] == 1e-4
+    assert expand(["data.cache=~/x"], False) == [[f"data.cache='{Path.home()}/x'"]]
+
+
+def test_synchronised_batch_norm_keeps_fused_activations():
+    network, images = timm.create_model("test_efficientnet").eval(), torch.randn(2, 3, 32, 32)
+    expected, plugin = network(images), _SyncBatchNorm()
+    converted = plugin.revert(plugin.apply(network)).eval()
+    assert isinstance(converted.bn1, torch.nn.SyncBatchNorm) and torch.equal(converted(images), expected)
+
+
+def test_resuming_needs_the_same_data(sets, tmp_path):
+    write_table(tmp_path / "more.csv", ("test", "reference"), [(sets / "behind/0.png", sets / "behind/1.png")])
+    run("coniqa_cpu", sets, tmp_path / "run", f"data.unlabelled={tmp_path}/more.csv")
+    with pytest.raises(InputError, match="other settings or data: rows"):
+        run("coniqa_cpu", sets, tmp_path / "run", "resume=true")
 
 
 def test_schedules():

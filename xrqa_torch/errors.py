@@ -24,6 +24,12 @@ def check_counts(least: int = 1, **counts: object) -> None:
             raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}")
 
 
+def check_shares(**shares: object) -> None:
+    for name, share in shares.items():
+        if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
+            raise InputError(f"{name} must be from 0 to 1, not {share!r}")
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one as a hint."""
     choices = list(known)

@@ -58,7 +58,7 @@ def read_text(path: PathLike) -> str:
 
 def check_suffix(path: PathLike, allowed: tuple[str, ...]) -> None:
     if Path(path).suffix.lower() not in allowed:
-        raise InputError(f"{path}: the name must end in one of {', '.join(allowed)}")
+        raise InputError(f"{path}: the name must end in {'one of ' * (len(allowed) > 1)}{', '.join(allowed)}")
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike], suffixes: tuple[str, ...] | None = None) -> None:

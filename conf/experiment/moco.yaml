@@ -6,7 +6,7 @@ defaults:
   - override /optimizer: lars
   - override /schedule: cosine
 
-# MoCo-v3's own recipe, with its rate for a batch of 256. The HoloQA paper's is in its supplement.
+# MoCo-v3's own recipe. The rate is for 256 images a step on all devices together; scale it with that number.
 test_untrained: true
 data:
   batch_size: 256
@@ -14,4 +14,5 @@ data:
 schedule:
   warm_up: 0.1
 trainer:
+  sync_batchnorm: true
   max_epochs: 100

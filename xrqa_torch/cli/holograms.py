@@ -43,12 +43,15 @@ def _optics(
     from xrqa_torch.simulation.optics import RGB_WAVELENGTHS, make_propagation
 
     detailed = bool(nanometres) or pupil is not None or padded
+    moved = (pitch, distance) != (_PITCH, _DISTANCE)
     if generator is not None:
-        if detailed or (kind, pitch, distance) != ("asm", _PITCH, _DISTANCE):
+        if detailed or moved or kind != "asm":
             raise InputError("a DeepCGH works only with the optics that it was trained for, so leave those options out")
         return generator.propagation
     if kind != "asm" and detailed:
         raise InputError("--wavelength, --pupil and --padded apply to --propagation asm only")
+    if kind != "asm" and moved:
+        report("warning: --pitch and --distance apply to --propagation asm only")
     metres = [nm * 1e-9 for nm in nanometres] if nanometres else RGB_WAVELENGTHS[1] if grey else RGB_WAVELENGTHS
     return make_propagation(
         kind, wavelength=metres, pitch=pitch * 1e-6, distance=distance * 1e-3, pupil=pupil, padded=padded

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from xrqa_torch.cli.console import progress_bar, report, silenced_warnings
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import check_output, check_suffix
+from xrqa_torch.files import check_suffix
 
 if TYPE_CHECKING:
     from xrqa_torch.functional.files import Result
@@ -32,6 +32,7 @@ class Pictures:
             return
         from xrqa_torch.functional.conditions import Conditions
         from xrqa_torch.media.reading import open_clip
+        from xrqa_torch.media.sequence import check_picture
 
         self._conditions = Conditions.resolve(**options)
         with silenced_warnings():
@@ -52,18 +53,21 @@ class Pictures:
             if fps is None:
                 raise InputError(f"--plot draws the score over time, and {reference} is a single image")
         for output in filter(None, [plot, *self._heatmaps.values()]):
-            check_output(output, [*tests, reference, *self._conditions.files])
+            check_picture(output, [*tests, reference, *self._conditions.files])
 
     def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], fps: float | None) -> None:
         from xrqa_torch.functional.catalogue import find_metrics
         from xrqa_torch.functional.maps import mapping_model
+        from xrqa_torch.media.sequence import clip_name
         from xrqa_torch.media.writing import picture_suffixes
 
         mapped = [info.name for info in find_metrics(metrics) if info.band_model]
         if not mapped:
             mapping_model(find_metrics(metrics)[0].name)
         suffixes = picture_suffixes(fps)
-        wanted = {(str(test), metric): f"{test.stem}_{metric}{suffixes[0]}" for test in tests for metric in mapped}
+        wanted = {
+            (str(test), metric): f"{clip_name(test)}_{metric}{suffixes[0]}" for test in tests for metric in mapped
+        }
         if target.is_dir() or not target.suffix:
             if len(set(wanted.values())) < len(wanted):
                 raise InputError("two test files share a name, so their heat maps would too; score them one at a time")

@@ -8,7 +8,6 @@ from typer import Argument, Option
 from xrqa_torch.cli import options
 from xrqa_torch.cli.console import print_table, report, reported_warnings
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import check_output
 
 
 def regions(
@@ -24,6 +23,11 @@ def regions(
     picture: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the boxes in green, and what is scored in orange.")
     ] = None,
+    stereo: options.Stereo = None,
+    eye: options.Eye = None,
+    fps: options.Fps = None,
+    raw_size: options.RawSize = None,
+    raw_format: options.RawFormat = None,
     device: options.Device = "cpu",
 ) -> None:
     """Find the face or the body, to check the boxes or to keep them."""
@@ -31,18 +35,23 @@ def regions(
     from xrqa_torch.functional.conditions import Conditions
     from xrqa_torch.functional.regions import track_file
     from xrqa_torch.media.reading import open_clip
+    from xrqa_torch.media.sequence import check_picture
     from xrqa_torch.media.tables import write_table
     from xrqa_torch.media.writing import picture_suffixes
     from xrqa_torch.regions.box_files import COLUMNS
 
     chosen = options.build_region(roi, track, detector, detector_weights, plate, mask, boxes)
-    conditions = Conditions.resolve(roi=chosen, device=device)
+    conditions = Conditions.resolve(
+        roi=chosen, device=device, stereo=stereo, eye=eye, fps=fps, raw_size=raw_size, raw_format=raw_format
+    )
+    if len(conditions.eyes) > 1:
+        raise InputError("boxes are in one eye's pixels; choose it with --eye")
     if (region := conditions.recipe.region) is None:
         raise InputError("name the region with --roi, --mask or --boxes")
-    with reported_warnings(), open_clip(reference) as clip:
+    with reported_warnings(), open_clip(reference, conditions.assume) as clip:
         for path, suffixes in ((out, (".csv",)), (picture, picture_suffixes(clip.fps))):
             if path is not None:
-                check_output(path, [reference, *conditions.files], suffixes)
+                check_picture(path, [reference, *conditions.files], suffixes)
         found = track_file(reference, region, conditions.assume, conditions.device)
         if out is not None:
             write_table(out, COLUMNS, found.boxes.tolist())

@@ -26,7 +26,7 @@ from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.opened import Progress
 from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.media.tables import Table, read_table
-from xrqa_torch.models.rqvqa.branches import branches_in, read_authors_features
+from xrqa_torch.models.rqvqa.branches import branches_in, check_own_features, read_authors_features
 
 _MOST_JOBS = 4
 _REGION_COLUMNS = ("mask", "boxes")
@@ -58,6 +58,7 @@ class _RowScorer:
         self.pairs = list(zip(manifest.paths("test"), references, strict=True))
         self.metrics, self.conditions, self.journal = metrics, conditions, journal
         self.stop = Event()
+        check_own_features(conditions.learned.feature_folder, filter(None, manifest.paths("test")))
         self._settings = {
             info.name: json.dumps([__version__, info.name, conditions.affecting(info)], sort_keys=True)
             for info in metrics

@@ -39,6 +39,8 @@ def _check_transfer(clip: Clip, display: Display) -> None:
         raise InputError(
             f"{clip.path}: holds display-encoded values, but the display {display.name} takes linear light"
         )
+    if wanted == "hlg" and clip.details["codec"] == "exr":
+        raise InputError(f"{clip.path}: linear light needs an SDR or a PQ display, and {display.name} takes HLG")
     if clip.transfer == "sdr" != wanted:
         raise InputError(f"{clip.path}: is tagged as SDR, but the display {display.name} takes {wanted.upper()}")
     if clip.transfer not in (None, wanted):

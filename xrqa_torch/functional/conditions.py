@@ -107,6 +107,7 @@ class Conditions:
         eye: str | None = None,
         resize: str | None = None,
         resample: bool = False,
+        by_frame: bool = False,
         offset: int = 0,
         trim: bool = False,
         background: PathLike | None = None,
@@ -132,7 +133,7 @@ class Conditions:
         size = raw_size if raw_size is None or isinstance(raw_size, str) else "x".join(map(str, raw_size))
         assume = Assumptions(
             *(assume_matrix, assume_range, fps, None if size is None else parse_size(size, "the raw size"), raw_format),
-            *(stereo, 0, recipe.display.peak if recipe.display.transfer == "pq" else None),
+            *(stereo, int(eye == EYES[1]), recipe.display.peak if recipe.display.transfer == "pq" else None),
         )
         given = {"background": background, "displayed": displayed, "saliency": saliency}
         companions = {name: Path(path) for name, path in given.items() if path is not None}
@@ -144,7 +145,7 @@ class Conditions:
             find_device(device),
             assume,
             files + (recipe.region.files if recipe.region else []),
-            Alignment(resize, resample, offset, trim),
+            Alignment(resize, resample, by_frame, offset, trim),
             (0,) if stereo is None else (0, 1) if eye is None else (EYES.index(eye),),
             Learned(
                 model if is_trained else None,

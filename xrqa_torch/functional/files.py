@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from xrqa_torch.functional.inputs import Gaze
 from xrqa_torch.functional.metric_info import MetricInfo
 from xrqa_torch.functional.opened import Progress
 from xrqa_torch.functional.recipe import ModelLike, RegionLike
+from xrqa_torch.models.rqvqa.branches import check_own_features
 from xrqa_torch.vision.display import DisplayLike
 
 
@@ -65,6 +67,7 @@ def results_of_each(
     """For each test, its results or what is wrong with it."""
     conditions = Conditions.resolve(**options)
     chosen = conditions.choose(metrics)
+    check_own_features(conditions.learned.feature_folder, map(Path, tests))
     lenient = all(info in chosen for info in METRICS.values() if info.general)
     for test, scored in zip(
         tests, score_tests(tests, reference, chosen, conditions, progress, not lenient), strict=True
@@ -92,6 +95,7 @@ def score_files(
     feature_folder: PathLike | None = None,
     resize: str | None = None,
     resample: bool = False,
+    by_frame: bool = False,
     offset: int = 0,
     trim: bool = False,
     stereo: str | None = None,
@@ -119,6 +123,7 @@ def score_files(
         feature_folder: RQ-VQA's frozen features, in its authors' layout.
         resize: Scale a test to the reference's size, with "bicubic", "bilinear" or "nearest".
         resample: Bring it to the reference's frame rate, by holding or dropping frames.
+        by_frame: Pair frames by their numbers instead, as if it had the reference's rate.
         offset: Skip so many of its frames, or if negative, of the reference's.
         trim: Stop at the end of the shorter.
         stereo, eye: "sbs" or "tb" scores each eye, as the features "left" and "right", and gives their mean. `eye`

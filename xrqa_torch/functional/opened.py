@@ -8,12 +8,13 @@ from typing import Any
 from torch import Tensor
 
 from xrqa_torch import __version__
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.conditions import Conditions
 from xrqa_torch.functional.inputs import gaze_for, warn_of_odd_gaze
 from xrqa_torch.functional.regions import track_file
 from xrqa_torch.functional.scorers import Chunk, Company, Viewing
+from xrqa_torch.media.alignment import Alignment
 from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.lockstep import check_pair, check_size, read_together
@@ -137,6 +138,14 @@ class Opened:
         }
 
 
+def _warn_of_timelines(test: Clip, reference: Clip, alignment: Alignment) -> None:
+    ours, theirs = (clip.details.get("first_frame") for clip in (test, reference))
+    if None not in (ours, theirs) and ours != theirs and not alignment.offset:
+        warn(f"{test.path}: its frame {ours} is paired with frame {theirs} of {reference.path}; --offset moves it")
+    if reference.details.get("variable_rate") and not alignment.resample:
+        warn(f"{reference.path}: has a variable rate, but is taken as {reference.fps:.5g} fps; see --resample")
+
+
 @contextmanager
 def open_together(
     tests: Sequence[PathLike], reference: PathLike | None, conditions: Conditions, eye: int
@@ -147,21 +156,21 @@ def open_together(
         theirs = files.enter_context(open_clip(source, assume))
         ours, problems, companions = {0: theirs} if reference is None else {}, {}, {}
         if reference is not None:
-            theirs = alignment.reference(theirs)
+            theirs = alignment.reference(
+                theirs, recipe.region is not None or (conditions.gaze is not None and conditions.gaze.shape[1] > 1)
+            )
             for place, test in enumerate(tests):
                 try:
                     check_pair(clip := alignment.test(files.enter_context(open_clip(test, assume)), theirs), theirs)
                     ours[place] = clip
+                    _warn_of_timelines(clip, theirs, alignment)
                 except InputError as error:
                     problems[place] = error
         for name, path in conditions.companions.items():
             clip = files.enter_context(open_clip(path, assume))
-            # A saliency map is often smaller than its image. The others go with the test.
-            own = (
-                replace(alignment, resize="bilinear", offset=min(0, alignment.offset))
-                if name == "saliency"
-                else alignment
-            )
+            # What is displayed goes with the test, and the others with the reference. A map may be small.
+            own = alignment if name == "displayed" else replace(alignment, offset=max(0, -alignment.offset))
+            own = replace(own, resize="bilinear") if name == "saliency" else own
             companions[name] = own.test(clip, theirs) if clip.fps else own.sized(clip, theirs)
             (check_pair if clip.fps else check_size)(companions[name], theirs)
         warn_of_odd_gaze(conditions.gaze, theirs.height, theirs.width, recipe.display)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.framewise import full_precision
 from xrqa_torch.functional.inputs import check_fps
@@ -56,6 +56,8 @@ class RQVQAJudge:
             raise InputError(
                 f"{model}: was trained on other weights of {name}, with the SHA-256 {settings['weights'][name]}"
             )
+        if unknown := [name for name in weights if name not in settings["weights"]]:
+            warn(f"{model}: has no record of its weights of {', '.join(unknown)}, so they are taken on trust")
         self._frozen = {name: frozen_branch(name, identity) for name, identity in weights.items()}
         self.source = loaded.source | {"weights": weights, "features_from_files": self.given}
 

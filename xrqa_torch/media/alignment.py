@@ -10,7 +10,7 @@ from typing import Any
 import torch.nn.functional as F
 
 from xrqa_torch.errors import InputError, check_counts, unknown_name, warn
-from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.clip import RATE_TOLERANCE, Clip
 from xrqa_torch.media.frame import Frame
 
 _FILTERS = {"bicubic": "bicubic", "bilinear": "bilinear", "nearest": "nearest-exact"}
@@ -52,10 +52,14 @@ def _resized(clip: Clip, width: int, height: int, name: str) -> Clip:
     return _with_frames(clip, map(resize, clip.frames), width=width, height=height, details=details)
 
 
-def _at_rate(clip: Clip, fps: float, elastic: bool) -> Clip:
-    """At each tick, the frame that is then on show. An `elastic` end may move by one of the clip's own frames."""
+def _at_rate(clip: Clip, fps: float, elastic: bool = False, numbered: bool = False) -> Clip:
+    """At each tick, the frame that is then on show.
+
+    An `elastic` end may move by one of the clip's own frames. The frames of a `numbered` clip may not move at all.
+    """
     assert clip.fps is not None
-    period, slack = 1 / clip.fps, math.ceil(fps / clip.fps) * elastic
+    changes = not math.isclose(fps, clip.fps, rel_tol=RATE_TOLERANCE)
+    period, slack = 1 / clip.fps, math.ceil(fps / clip.fps) * (elastic and changes)
     # Timestamps are rounded, and 29.97 runs behind 30.
     early = 0.5 / max(fps, clip.fps)
 
@@ -66,11 +70,15 @@ def _at_rate(clip: Clip, fps: float, elastic: bool) -> Clip:
             while shown is not None and tick / fps + early <= start:
                 yield replace(shown, time=None)
                 tick += 1
+            if numbered and tick != index:
+                raise InputError(
+                    f"{clip.path}: has a variable rate, so resampling would part its frames from their boxes or gaze"
+                )
             shown = frame
         assert shown is not None
         yield from [replace(shown, time=None)] * (max(round((start + period) * fps) - tick, 0) + slack)
 
-    details = clip.details | ({"resampled_from": clip.fps} if elastic else {})
+    details = clip.details | ({"resampled_from": clip.fps} if changes else {})
     return _with_frames(
         clip, held(), fps=fps, slack=slack, details=details, count=lambda: math.ceil(clip.count() * fps * period)
     )
@@ -94,20 +102,25 @@ class Alignment:
 
     resize: str | None = None
     resample: bool = False
+    by_frame: bool = False
     offset: int = 0
     trim: bool = False
 
     def __post_init__(self) -> None:
         if self.resize is not None and self.resize not in _FILTERS:
             raise unknown_name("resize filter", self.resize, _FILTERS)
+        if self.resample and self.by_frame:
+            raise InputError("frames are paired either by their times, with resample, or by their numbers")
         check_counts(-(2**31), offset=self.offset)
 
     def settings(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value}
 
-    def reference(self, clip: Clip) -> Clip:
+    def reference(self, clip: Clip, numbered: bool) -> Clip:
         """Resampling gives a reference of variable rate a steady one too, which the temporal filters assume."""
-        return _skipping(_at_rate(clip, clip.fps, elastic=False) if self.resample and clip.fps else clip, -self.offset)
+        return _skipping(
+            _at_rate(clip, clip.fps, numbered=numbered) if self.resample and clip.fps else clip, -self.offset
+        )
 
     def sized(self, clip: Clip, reference: Clip) -> Clip:
         differs = (clip.width, clip.height) != (reference.width, reference.height)
@@ -116,5 +129,7 @@ class Alignment:
     def test(self, clip: Clip, reference: Clip) -> Clip:
         clip = self.sized(clip, reference)
         if self.resample and clip.fps and reference.fps:
-            clip = _at_rate(clip, reference.fps, elastic=True)
+            clip = _at_rate(clip, reference.fps, elastic=not self.trim)
+        if self.by_frame and clip.fps and reference.fps:
+            clip = _with_frames(clip, (replace(frame, time=None) for frame in clip.frames), fps=reference.fps)
         return _skipping(clip, self.offset)

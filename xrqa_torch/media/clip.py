@@ -9,6 +9,8 @@ from typing import Any
 from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.media.frame import MATRICES, Frame
 
+# Tight enough to tell 29.97 from 30.
+RATE_TOLERANCE = 2e-4
 # Well above 8K per eye, side by side.
 MOST_PIXELS = 16384 * 8192
 

@@ -6,15 +6,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.clip import RATE_TOLERANCE, Clip
 from xrqa_torch.media.frame import Frame
 
-# Tight enough to tell 29.97 from 30.
-_RATE_TOLERANCE = 2e-4
 _REMEDIES = {
     "sizes": "--resize scales it",
-    "frame rates": "--resample converts it",
-    "timing": "--resample goes by the timestamps",
+    "frame rates": "--resample converts it; if they are the same frames, use --by-frame",
+    "timing": "--resample goes by the timestamps, and --by-frame ignores them",
     "lengths": "--trim stops at the shorter",
 }
 
@@ -41,7 +39,7 @@ def check_pair(test: Clip, reference: Clip) -> None:
             raise _mismatch(
                 test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference))
             )
-    elif not math.isclose(test.fps, reference.fps, rel_tol=_RATE_TOLERANCE):
+    elif not math.isclose(test.fps, reference.fps, rel_tol=RATE_TOLERANCE):
         raise _mismatch(test, reference, "frame rates", f"{test.fps:.5g} fps", f"{reference.fps:.5g} fps")
 
 
@@ -49,7 +47,7 @@ def _check_timing(test: Clip, reference: Clip, pair: tuple[Frame, Frame], index:
     ours, theirs = (frame.time for frame in pair)
     if ours is None or theirs is None or reference.fps is None:
         return
-    if abs(ours - theirs) > 0.5 / reference.fps + _RATE_TOLERANCE * theirs:
+    if abs(ours - theirs) > 0.5 / reference.fps + RATE_TOLERANCE * theirs:
         raise _mismatch(test, reference, "timing", f"frame {index} at {ours:.3f} s", f"it at {theirs:.3f} s")
 
 

@@ -35,20 +35,16 @@ def open_clip(path: PathLike, assume: Assumptions | None = None) -> Clip:
     return clip if assume.stereo is None else one_eye(clip, assume.stereo, assume.eye)
 
 
-def clip_files(path: PathLike) -> list[Path]:
-    return frame_files(Path(path)) if is_sequence(Path(path)) else [Path(path)]
-
-
 def clip_hash(path: PathLike) -> str:
     """SHA-256 of a file, or of the hashes of numbered frames."""
-    hashes = list(map(content_hash, clip_files(path)))
+    hashes = list(map(content_hash, frame_files(Path(path)).values() if is_sequence(Path(path)) else [Path(path)]))
     return hashes[0] if len(hashes) == 1 else hashlib.sha256("".join(hashes).encode()).hexdigest()
 
 
-def read_clip(path: PathLike) -> Tensor:
-    """A whole file in memory, as [3, T, H, W] float32 in 0..1."""
+def read_clip(path: PathLike, raw_size: tuple[int, int] | None = None, raw_format: str | None = None) -> Tensor:
+    """A whole file in memory, as [3, T, H, W] float32 in 0..1. Raw video needs the rest, as in `score_files`."""
     # The frames are the same at any rate.
-    with open_clip(path, Assumptions(fps=1)) as clip:
+    with open_clip(path, Assumptions(fps=1, raw_size=raw_size, raw_format=raw_format)) as clip:
         return stack_frames(list(clip.frames))[0]
 
 

@@ -1,12 +1,13 @@
 """Numbered frames in a folder, or by a pattern, as one clip."""
 
 import re
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.files import check_output
 from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.writing import IMAGE_SUFFIXES
@@ -20,17 +21,36 @@ def is_sequence(path: Path) -> bool:
     return path.is_dir() or (not path.exists() and bool(_NUMBER_MARK.search(path.name)))
 
 
-def _members(path: Path) -> list[Path]:
+def _folder(path: Path) -> Path:
+    return path if path.is_dir() else path.parent
+
+
+def _takes(path: Path, name: str) -> bool:
     if path.is_dir():
-        return [file for file in path.iterdir() if file.suffix.lower() in FRAME_SUFFIXES and file.name[0] != "."]
+        return name[0] != "." and Path(name).suffix.lower() in FRAME_SUFFIXES
     number = ".*" if "*" in path.name else r"\d+"
-    pattern = re.compile(number.join(map(re.escape, _NUMBER_MARK.split(path.name))))
-    files = path.parent.iterdir() if path.parent.is_dir() else ()
-    return [file for file in files if pattern.fullmatch(file.name) and file.name[0] != "."]
+    return name[0] != "." and bool(re.fullmatch(number.join(map(re.escape, _NUMBER_MARK.split(path.name))), name))
 
 
-def frame_files(path: Path) -> list[Path]:
-    """In the order of their numbers, which must go up in even steps."""
+def _members(path: Path) -> list[Path]:
+    return [file for file in _folder(path).iterdir() if _takes(path, file.name)] if _folder(path).is_dir() else []
+
+
+def check_picture(output: Path, clips: Sequence[Path], suffixes: tuple[str, ...] | None = None) -> None:
+    """`check_output`, which also refuses what would replace one of some numbered frames, or pass for another."""
+    check_output(output, clips, suffixes)
+    for clip in filter(is_sequence, clips):
+        if output.parent.resolve() == _folder(clip).resolve() and _takes(clip, output.name):
+            raise InputError(f"{output}: is among the frames of {clip}; choose another place for the output")
+
+
+def clip_name(path: Path) -> str:
+    """For naming what is made from it."""
+    return _folder(path).resolve().name if is_sequence(path) else path.stem
+
+
+def frame_files(path: Path) -> dict[int, Path]:
+    """By their numbers, in order. Those must go up in even steps."""
     numbered: list[tuple[int, Path]] = []
     series: dict[tuple[str, ...], Path] = {}
     for file in sorted(_members(path)):
@@ -42,7 +62,7 @@ def frame_files(path: Path) -> list[Path]:
         series[found[1], found[3], file.suffix.lower()] = file
     if not numbered:
         raise InputError(
-            f"{path}: {'is a folder that holds no numbered images' if path.is_dir() else 'no such frames'}"
+            f"{path}: {'is a folder that holds no numbered images' if path.is_dir() else 'no such file or frames'}"
         )
     if len(series) > 1:
         names = " and ".join(file.name for file in list(series.values())[:2])
@@ -53,11 +73,13 @@ def frame_files(path: Path) -> list[Path]:
         if second == first or second - first != step:
             problem = "have the same number" if second == first else "have missing frames between them"
             raise InputError(f"{path}: {before.name} and {after.name} {problem}")
-    return [file for _, file in numbered]
+    return dict(numbered)
 
 
 def open_sequence(path: Path, fps: float | None, open_still: Callable[[Path], Clip]) -> Clip:
-    files = frame_files(path)
+    numbers, files = zip(*frame_files(path).items(), strict=True)
+    if len(files) > 1 and numbers[1] - numbers[0] > 1:
+        warn(f"{path}: its frames are numbered in steps of {numbers[1] - numbers[0]}, and are taken as consecutive")
     if len(files) > 1 and fps is None:
         raise InputError(f"{path}: numbered frames have no frame rate; state it with --fps")
     first = open_still(files[0])
@@ -74,4 +96,5 @@ def open_sequence(path: Path, fps: float | None, open_still: Callable[[Path], Cl
                 yield next(still.frames)
 
     rate = fps if len(files) > 1 else None
+    first.details["first_frame"] = numbers[0]
     return replace(first, path=path, fps=rate, expected_frames=len(files), frames=frames(), count=lambda: len(files))

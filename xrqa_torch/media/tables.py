@@ -190,13 +190,18 @@ def read_table(path: PathLike, header: bool = True) -> Table:
     file = existing_file(path)
     if file.stat().st_size > MOST_BYTES:
         raise InputError(f"{file}: is above the limit of {MOST_BYTES >> 20} MiB for a table")
-    delimiter, records = (",", read_workbook(file, MOST_BYTES)) if is_workbook(file) else _split(file, read_text(file))
+    delimiter, records = (
+        (",", read_workbook(file, MOST_BYTES)) if (in_cells := is_workbook(file)) else _split(file, read_text(file))
+    )
     start = _first_row([cells for _, cells in records[:20]])
     if not header and records:
         records.insert(start, (0, [str(column + 1) for column in range(max(len(cells) for _, cells in records))]))
     if len(records) < start + 2:
         raise InputError(f"{file}: the table needs a header and at least one row")
     (_, names), *body = records[start:]
+    if in_cells:
+        # In text, a cell beyond the header is a stray delimiter. Here it is a note beside the table.
+        names += [""] * (max(len(cells) for _, cells in body) - len(names))
     if len(names) * len(body) > MOST_CELLS:
         raise InputError(
             f"{file}: {len(body):,} rows of {len(names):,} columns are above the limit of {MOST_CELLS:,} cells"

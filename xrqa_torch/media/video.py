@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 import torch
 from av.container import InputContainer
 from av.stream import Disposition
@@ -26,6 +27,7 @@ _CONTAINERS = (
 _TRANSFER_TAGS = {0: None, 2: None, 16: "pq", 18: "hlg"}
 _BT2020_PRIMARIES = 9
 _MOST_THREADS = 8
+_STEADY_SHARE, _PACKETS_FOR_A_RATE = 0.9, 300
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 Raw = dict[str, str] | None
@@ -122,6 +124,19 @@ def _count_frames(path: Path, raw: Raw) -> int:
     return max(count, 1)
 
 
+def _rate(path: Path, raw: Raw, stream: av.VideoStream) -> tuple[float, bool]:
+    """Frames per second, and whether that varies. FFmpeg's guess is then the grid of the timestamps, however fine."""
+    guess, mean = float(stream.guessed_rate or stream.average_rate or 0), float(stream.average_rate or 0)
+    if not 0 < mean < _STEADY_SHARE * guess:
+        return guess, False
+    with open_container(path, raw) as container, suppress(av.FFmpegError):
+        packets = islice(container.demux(_video_stream(path, container)), _PACKETS_FOR_A_RATE)
+        steps = np.diff(sorted(float(x.pts * x.time_base) for x in packets if x.pts is not None)) * guess
+        if len(steps):
+            return guess / max(1, round(float(np.median(steps)))), bool(np.ptp(steps) > 0.5)
+    return guess, False
+
+
 def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) -> Generator[Frame, None, None]:
     """The first item is the first frame once more, given as soon as `facts` has been filled in."""
     with open_container(path, raw) as container:
@@ -129,7 +144,7 @@ def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) ->
         if stream.codec_context is None:
             raise InputError(f"{path}: there is no decoder for its video stream")
         check_pixel_count(path, stream.width, stream.height)
-        fps = float(stream.guessed_rate or stream.average_rate or 0)
+        fps, varies = _rate(path, raw, stream)
         decoded = _decode(path, container, stream, fps or 1)
         opening = list(islice(decoded, 2))
         if not opening:
@@ -143,7 +158,9 @@ def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) ->
             fps=fps if len(opening) > 1 else None,
             expected_frames=stream.frames or round((_declared_end(container, stream) or 0) * fps) or None,
             transfer=_TRANSFER_TAGS.get(opening[0].color_trc, "sdr"),
-            details={"codec": stream.codec_context.codec.canonical_name} | read.details,
+            details={"codec": stream.codec_context.codec.canonical_name}
+            | read.details
+            | ({"variable_rate": True} if varies else {}),
         )
         first = read(opening[0])
         if (

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError, unknown_name
-from xrqa_torch.files import PathLike, content_hash
+from xrqa_torch.files import PathLike
+from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.models.weights import Weights
 from xrqa_torch.regions.detectors import BODY_DETECTORS, detector_weights
 
@@ -85,7 +86,7 @@ class Region:
         """Plain values that change whenever the boxes for a given reference might."""
         weights = self.detector_weights
         file = weights and (weights.local() if self.method == "auto" else weights.find())
-        return [self.kind, self.method, *map(_digest, (file, self.plate, self.mask, self.boxes))]
+        return [self.kind, self.method, *map(_digest, (file, self.plate, self.mask)), _boxes_digest(self.boxes)]
 
 
 def _digest(source: object) -> str | None:
@@ -95,11 +96,13 @@ def _digest(source: object) -> str | None:
         return hashlib.sha256(
             repr(source.tolist() if isinstance(source, torch.Tensor) else source).encode()
         ).hexdigest()
-    if not Path(source).is_dir():
+    return clip_hash(source)
+
+
+def _boxes_digest(source: object) -> str | None:
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        return _digest([(file.name, _boxes_digest(file)) for file in sorted(Path(source).glob("*.txt"))])
+    if isinstance(source, str | os.PathLike) and Path(source).suffix == ".txt":
         # An empty label file is a frame without a box.
-        return (
-            hashlib.sha256(Path(source).read_bytes()).hexdigest()
-            if Path(source).suffix == ".txt"
-            else content_hash(source)
-        )
-    return _digest([(file.name, _digest(file)) for file in sorted(Path(source).glob("*.txt"))])
+        return hashlib.sha256(Path(source).read_bytes()).hexdigest()
+    return _digest(source)

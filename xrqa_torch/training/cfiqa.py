@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
+from xrqa_torch.functional.framewise import full_precision
 from xrqa_torch.models.cfiqa.distance import DistanceHead, pool_differences, two_pathways
 from xrqa_torch.models.cfiqa.objective import PairObjective
 from xrqa_torch.models.cfiqa.setup import FeatureSetup
@@ -77,7 +78,7 @@ class CFIQATask(RatedTask):
         """[references, 3, ΣC]. Only a crop is ever computed again."""
         if box == WHOLE and (row, flip) in self._pooled:
             return self._pooled[row, flip]
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
             *references, test = (
                 self._maps(self.data.files[name][row], flip, box) for name in (*self.references, "test")
             )
@@ -110,7 +111,8 @@ class CFIQATask(RatedTask):
         self.network.clamp_()
 
     def judge(self, batch: Item) -> Tensor:
-        return self._distances([self.pooled(row) for row in batch["row"].tolist()])
+        with full_precision(self.device):
+            return self._distances([self.pooled(row) for row in batch["row"].tolist()])
 
 
 class ARIQATask(CFIQATask):

@@ -1,5 +1,7 @@
 """From `experiment=NAME key=value ...` to settings, through Hydra's compose API."""
 
+import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +21,7 @@ _PACKAGE = Path(__file__).parents[1]
 # Within the package once it is installed, and beside it in a checkout.
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _GROUPS = {folder.name for folder in CONF.iterdir() if folder.is_dir()}
+_PATH_KEY = re.compile(r"(^|[._])(out|manifest|unlabelled|folder|database|cache|weights)$")
 
 
 def experiments(config_dir: Path | None = None) -> dict[str, str]:
@@ -37,6 +40,14 @@ def _quoted(text: str) -> str:
 def _parse(text: str, multirun: bool) -> Override:
     """Hydra's grammar has no room for many a file name. A value that it cannot read is taken as text."""
     key, equals, value = text.partition("=")
+    if (
+        _PATH_KEY.search(key)
+        and value not in ("null", "???")
+        and not (multirun and "," in value)
+        and value[:1] not in "'\"$"
+    ):
+        # It would also take 2024_06 for a number.
+        text = f"{key}={_quoted(os.path.expanduser(value))}"  # noqa: PTH111
     for attempt in (text, f"{key}={_quoted(value)}") if equals else (text,) * text.startswith("~"):
         try:
             override = OverridesParser.create().parse_overrides([attempt])[0]
@@ -95,6 +106,13 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None, complete: 
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(" ".join(str(error).split("Config search path")[0].split())) from None
     _check_kinds(*plain)
+    for group, _, choice in (
+        text.partition("=") for text in groups if re.fullmatch(r"(optimizer|schedule)=\w+(?<!null)", text)
+    ):
+        # What the experiment sets for its own optimiser or schedule may mean nothing to another.
+        file = next(x for folder in (config_dir or CONF, CONF) if (x := folder / group / f"{choice}.yaml").exists())
+        for key in plain[0][group].keys() - OmegaConf.load(file).keys():
+            del plain[1][group][key]
     return plain[1] | {"experiment": name}
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.errors import InputError, check_shares, unknown_name
 from xrqa_torch.media.tables import read_table
 from xrqa_torch.models.cfiqa.distance import MIN_SIDE
 from xrqa_torch.training.ar_databases import ariqa_table, cfiqa_table
@@ -60,8 +60,12 @@ class ConfusionData(RatedData):
             table = read_table(str(manifest))
         else:
             table = (cfiqa_table if pairing == "layers" else ariqa_table)(Path(str(database)), rated.get("fold", 0))
+            if any(rated.get(key) is not None for key in ("label", "worst", "best")):
+                raise InputError("a database has its own ratings, so leave out data.label, data.worst and data.best")
             rated |= {"label": "mos", "worst": 0, "best": 10}
         super().__init__(table, same_content="test" if pairing == "layers" else "reference", **rated)
+        check_shares(flip=flip, crop=crop)
+        self._is_database = database is not None
         self.flip, self.crop, self.images = flip, crop, ImageStore(memory_mb)
         self.files: dict[str, list[Path]] = {}
         self.use("test", "reference")
@@ -77,6 +81,13 @@ class ConfusionData(RatedData):
                     self.images.check([path], MIN_SIDE)
                     if name == "saliency" and not self.images[path].luma().any():
                         raise InputError(f"{path}: the saliency map is 0 everywhere")
+
+    def digests(self) -> list[str]:
+        return self.images.digests()
+
+    def held_out_merit(self, rows: list[int]) -> np.ndarray:
+        """The paper trains on the raw MOS, and reports against the z-scored one."""
+        return self.table.numbers("mosz")[rows] if self._is_database else super().held_out_merit(rows)
 
     def _grouped(self, keys: Sequence[object]) -> list[list[int]]:
         groups = defaultdict(list)

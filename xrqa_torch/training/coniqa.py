@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xrqa_torch.errors import InputError, check_counts, warn
+from xrqa_torch.errors import InputError, check_counts, check_shares, warn
 from xrqa_torch.evaluation import columns
 from xrqa_torch.files import content_hash
 from xrqa_torch.media.tables import Table, read_table
@@ -54,6 +54,8 @@ class PairData(RatedData):
                 raise InputError("data.unlabelled would go unused, since data.unlabelled_batch_size is 0")
             self.unrated += self._unseen_pairs(read_table(str(unlabelled)), sides)
         if labelled is not None:
+            if labelled > len(self.split.train):
+                raise InputError(f"data.labelled is {labelled}, but there are {len(self.split.train)} training rows")
             kept = np.random.default_rng(self.seed).permutation(self.split.train)[:labelled]
             self.split = self.split._replace(train=sorted(kept.tolist()))
             self.scale = self._scale(self.scale.label, rated.get("worst"), rated.get("best"))
@@ -62,7 +64,9 @@ class PairData(RatedData):
         pairs = list(zip(file_column(table, "test"), file_column(table, "reference"), strict=True))
         for row, pair in enumerate(pairs):
             with naming_row(table, row):
-                size = self.images.check(pair, (row in trained_on and self.crop) or coniqa.MIN_SIDE)
+                size = self.images.check(pair, coniqa.MIN_SIDE)
+                if row in trained_on and min(size) < (self.crop or 0):
+                    raise InputError(f"{pair[0]}: {size[1]}×{size[0]} is smaller than data.crop, which is {self.crop}")
                 if row in trained_on and self.crop is None:
                     self._size = self._size or size  # type: ignore[assignment]
                     if size != self._size:
@@ -83,6 +87,9 @@ class PairData(RatedData):
         if len(kept) < len(pairs):
             warn(f"{table.path}: {len(pairs) - len(kept)} rows show validation or test content, and are left out")
         return kept
+
+    def digests(self) -> list[str]:
+        return self.images.digests()
 
     def _pair(self, pair: Pair, random: Random, whole: bool = False) -> Item:
         preds, target = random_crops([self.images[path] for path in pair], None if whole else self.crop, random)
@@ -124,14 +131,7 @@ class ConIQATask(RatedTask):
         **task: Any,
     ) -> None:
         super().__init__(**task)
-        for name, share in {
-            "alpha": alpha,
-            "most_blend": most_blend,
-            "empty_share": empty_share,
-            "perfect_share": perfect_share,
-        }.items():
-            if not 0 <= share <= 1:
-                raise InputError(f"model.{name} must be from 0 to 1, not {share}")
+        check_shares(alpha=alpha, most_blend=most_blend, empty_share=empty_share, perfect_share=perfect_share)
         self.network = coniqa.ConIQAModel(**network)
         self.alpha, self.most_blend = alpha, most_blend
         self.empty_share, self.perfect_share = empty_share, perfect_share

@@ -78,8 +78,12 @@ class SplitData(LightningDataModule):
         rows = self.split.train
         return f"{len(rows)} rows ({len({self.contents[row] for row in rows})} contents) of {self.source.name}"
 
+    def digests(self) -> list[str]:
+        """Hashes of what the rows hold."""
+        raise NotImplementedError
+
     def fingerprint(self) -> str:
-        return hashlib.sha256(repr((self.contents, self.split)).encode()).hexdigest()
+        return hashlib.sha256(repr((self.contents, self.split, self.digests())).encode()).hexdigest()
 
     def _ranks(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -54,3 +54,6 @@ class FolderData(SplitData):
             self.split = split_by_content(self.contents, fold)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
+
+    def digests(self) -> list[str]:
+        return self.images.digests()

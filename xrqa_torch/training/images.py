@@ -6,6 +6,7 @@ from pathlib import Path
 from torch import Tensor
 
 from xrqa_torch.errors import InputError, check_counts
+from xrqa_torch.files import content_hash
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.reading import read_still
 from xrqa_torch.tensor_checks import check_min_side
@@ -29,6 +30,10 @@ class ImageStore:
             if (needed := sum(plane.nbytes for plane in frame.planes)) <= self._room:
                 self._frames[path], self._room = frame, self._room - needed
         return self._sizes[path]
+
+    def digests(self) -> list[str]:
+        """Of all that have been checked."""
+        return list(map(content_hash, self._sizes))
 
     def check(self, paths: Sequence[Path], min_side: int) -> tuple[int, int]:
         """Decode images that belong together, and give the (H, W) that they share."""

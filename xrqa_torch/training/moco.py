@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
-from xrqa_torch.errors import check_counts
+from xrqa_torch.errors import check_counts, check_shares
 from xrqa_torch.models.backbones import MIN_SIDE, Backbone, pooled_network
 from xrqa_torch.models.moco import MoCo
 from xrqa_torch.training.data import Item, Random
@@ -45,6 +45,7 @@ class ViewData(FolderData):
 
     def __init__(self, size: int = 224, least_area: float = 0.2, **folder: Any) -> None:
         check_counts(MIN_SIDE, size=size)
+        check_shares(least_area=least_area)
         super().__init__(min_side=MIN_SIDE, **folder)
         self._views = augmentation(size, least_area, 1.0, 0.0), augmentation(size, least_area, 0.1, 0.2)
 
@@ -73,6 +74,7 @@ class MoCoTask(Task):
         self, backbone: str, weights: str | None, heads: dict[str, Any], momentum: float = 0.99, **task: Any
     ) -> None:
         super().__init__(**task)
+        check_shares(momentum=momentum)
         self._start, self.momentum = Backbone(backbone, weights), momentum
         self.network = MoCo(pooled_network(self._start.weights, self._start.architecture), **heads)
 

@@ -125,12 +125,19 @@ class RatedData(SplitData):
         """The rating from 0, the worst, to 1."""
         return np.float32(self.scale.merit(self.ratings[row]))
 
-    def check_files(self, column: str) -> dict[str, str]:
-        """Refuse a file that is on two sides under two contents' names. Gives the side of each one's hash."""
-        hashes, sides = _hashes(self.table, column), dict[str, str]()
+    def held_out_merit(self, rows: list[int]) -> np.ndarray:
+        """What the figures are against. Higher is better."""
+        return self.scale.merit(self.ratings[rows])
+
+    def check_files(self, column: str, must_exist: bool = True) -> dict[str, str]:
+        """Refuse a file that is on two sides under two contents' names. Gives the side of each one's hash.
+
+        Files that need not exist go by their names.
+        """
+        hashes, sides = _hashes(self.table, column) if must_exist else self.table.text(column), dict[str, str]()
         for name, rows in self.split._asdict().items():
             for row in rows:
-                if sides.setdefault(hashes[row], name) != name:
+                if hashes[row] and sides.setdefault(hashes[row], name) != name:
                     problem = f"its {column} file is in the {sides[hashes[row]]} part too, under another content's name"
                     raise self.table.error(row, problem)
         return sides

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xrqa_torch.functional.framewise import full_precision
 from xrqa_torch.models.backbones import Backbone
 from xrqa_torch.models.rqvqa.convert import backbone_tensors
 from xrqa_torch.models.rqvqa.model import Ensemble, plcc_loss
@@ -27,6 +28,7 @@ class RQVQATask(RatedTask):
     """
 
     system = "rqvqa"
+    _calibrated = False
 
     def __init__(
         self, spatial: dict[str, Any] | None, weights: str | None = None, standardise: bool = False, **task: Any
@@ -59,11 +61,9 @@ class RQVQATask(RatedTask):
             branch, parts = self.member.spatial, batch["key_frames"][0].split(_KEY_FRAMES_AT_ONCE)
             spatial = [torch.cat([branch.features(branch.squares(part / 255)) for part in parts]).mean(0, keepdim=True)]
         # Half precision would tie the scores of neighbours.
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             scores = self.network(batch["features"], [x.float() for x in spatial])
         return self.data.scale.merit(scores) if self._calibrated else scores
-
-    _calibrated = False
 
     def finish(self, validation: dict[int, np.ndarray]) -> None:
         line = np.polyfit(list(validation.values()), self.data.ratings[list(validation)], 1)

@@ -1,5 +1,6 @@
 """Rated videos or images without references, or rows of features that are at hand already."""
 
+import hashlib
 import os
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,16 @@ from torch import Tensor
 from xrqa_torch.errors import InputError, check_counts
 from xrqa_torch.evaluation import columns
 from xrqa_torch.functional.conditions import find_device
+from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.media.tables import Table, read_table
-from xrqa_torch.models.rqvqa.branches import branches_in, identities, in_order, read_authors_features
+from xrqa_torch.models.rqvqa.branches import (
+    branches_in,
+    check_own_features,
+    frozen_branch,
+    identities,
+    in_order,
+    read_authors_features,
+)
 from xrqa_torch.models.rqvqa.spatial import SpatialBranch
 from xrqa_torch.tensor_checks import check_min_side
 from xrqa_torch.training.data import Item, Random
@@ -42,6 +51,14 @@ class _FeatureData(RatedData):
     smallest_batch = 3
     features: dict[str, Tensor]
     weights: dict[str, str]
+
+    def digests(self) -> list[str]:
+        """Those of features that were computed here would change with the number of threads."""
+        return [
+            hashlib.sha256(x.numpy().tobytes()).hexdigest()
+            for name, x in self.features.items()
+            if name not in self.weights
+        ]
 
     def _item(self, row: int) -> Item:
         return {"features": {name: x[row] for name, x in self.features.items()}, "merit": self.merit(row)}
@@ -122,8 +139,9 @@ class VideoData(_FeatureData):
         if spatial is not None:
             self._side, self._cache.parts[KEY_FRAMES] = spatial.size, spatial.short_side
         count, found = len(self._videos), {}
-        if self._cache.parts:
-            self.check_files("test")
+        for column in ["test"] * bool(self._cache.parts) + ["reference"] * ("reference" in self.table):
+            self.check_files(column, must_exist=column == "test")
+        check_own_features(self._authors, self._videos)
         # Processes that start together begin at different rows, and find the rest done.
         start = count * int(os.environ.get("RANK", 0)) // int(os.environ.get("WORLD_SIZE", 1))
         for done, row in enumerate(np.roll(np.arange(count), -start).tolist(), start=1):
@@ -133,6 +151,12 @@ class VideoData(_FeatureData):
                     raise InputError(f"its {name} features are not as long as those of the other rows")
             self.progress("features", done, count)
         self.features = {name: torch.stack([found[row][name] for row in range(count)]) for name in self._branches}
+        # Their memory is wanted for training.
+        frozen_branch.cache_clear()
+        torch.cuda.empty_cache()
+
+    def digests(self) -> list[str]:
+        return super().digests() + [clip_hash(video) for video in self._videos if self._cache.parts]
 
     def training_item(self, key: int, random: Random) -> Item:
         if not self._side:

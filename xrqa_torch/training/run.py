@@ -13,7 +13,10 @@ import torch
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.plugins import TorchSyncBatchNorm
 from omegaconf import OmegaConf
+from timm.layers import convert_sync_batchnorm
+from torch import nn
 
 from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, InputWarning, check_counts
@@ -48,6 +51,17 @@ def _quiet_lightning() -> Iterator[None]:
                 log.setLevel(level)
 
 
+class _SyncBatchNorm(TorchSyncBatchNorm):
+    """PyTorch's conversion drops the activations that timm fuses with its batch norms."""
+
+    def apply(self, model: nn.Module) -> nn.Module:
+        return convert_sync_batchnorm(model)
+
+    def revert(self, model: nn.Module) -> nn.Module:
+        """So would Lightning's way back, and in evaluation the two kinds are the same."""
+        return model
+
+
 def _check_folder(out: Path, resume: bool) -> None:
     if out.is_file():
         raise InputError(f"{out}: is a file, and out must be a folder")
@@ -57,12 +71,14 @@ def _check_folder(out: Path, resume: bool) -> None:
 
 def _make_trainer(settings: dict[str, Any], out: Path, keeper: Keeper) -> Trainer:
     check_counts(**{"trainer.max_epochs": settings["max_epochs"] or 0})
+    if "16-true" in str(settings.get("precision")):
+        raise InputError("trainer.precision: the weights must stay in 32 bits; use bf16-mixed or 16-mixed")
     try:
         return Builder(settings)(
             default_root_dir=out,
             logger=[CSVLogger(out, "logs"), TensorBoardLogger(out, "tensorboard", default_hp_metric=False)],
             callbacks=[keeper],
-            plugins=[SafeCheckpointIO()],
+            plugins=[SafeCheckpointIO(), *([_SyncBatchNorm()] if settings.get("sync_batchnorm") else [])],
             enable_checkpointing=False,
             # The data modules share out their rows themselves, anew for each epoch.
             use_distributed_sampler=False,
@@ -93,7 +109,7 @@ def _run(config: dict[str, Any], report: Report) -> dict[str, Any]:
     identity = {key: config[key] for key in ("seed", "model", "optimizer", "schedule")}
     identity["data"] = {key: value for key, value in config["data"].items() if key not in _FREE}
     checkpoint = out / "last.ckpt"
-    keeper = Keeper(checkpoint, identity | {"rows": data.fingerprint()}, report)
+    keeper = Keeper(checkpoint, identity | {"rows": data.fingerprint(), "network": task.product_settings()}, report)
     if resuming := checkpoint.exists():
         keeper.restore()
     trainer = _make_trainer(config["trainer"], out, keeper)

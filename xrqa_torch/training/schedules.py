@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from xrqa_torch.errors import InputError, check_counts
+
 Schedule = Callable[[float, int], float]
 
 
@@ -12,14 +14,18 @@ def constant(epoch: float, epochs: int) -> float:
 
 def cosine(epoch: float, epochs: int, warm_up: float = 0.0) -> float:
     """Up in a line for the first `warm_up` share of the run, and then down to 0 along a cosine."""
+    if not 0 <= warm_up < 1:
+        raise InputError(f"schedule.warm_up is a share of the run, from 0 to below 1, not {warm_up}")
     done = epoch / epochs
     return done / warm_up if done < warm_up else (1 + math.cos(math.pi * (done - warm_up) / (1 - warm_up))) / 2
 
 
 def linear_decay(epoch: float, epochs: int, last: int) -> float:
     """The `last` epochs run at 1, 1 − 1/last, …, 1/last."""
-    return min(1.0, (epochs - math.floor(epoch)) / min(last, epochs))
+    check_counts(0, last=last)
+    return min(1.0, (epochs - math.floor(epoch)) / min(last or 1, epochs))
 
 
 def step_decay(epoch: float, epochs: int, every: int, factor: float) -> float:
+    check_counts(every=every)
     return factor ** (epoch // every)

@@ -34,6 +34,7 @@ class Task(LightningModule):
     def __init__(self, data: SplitData, optimizer: MakeOptimizer, schedule: Schedule = constant) -> None:
         super().__init__()
         self.data, self._make_optimizer, self._schedule = data, optimizer, schedule
+        schedule(0, 1)  # Its settings are checked now, and not after hours of extracting features.
         self.results: dict[str, dict[int, np.ndarray]] = {}
         self.latest: dict[str, dict[str, float]] = {}
         self._judged: dict[int, np.ndarray] = {}
@@ -116,7 +117,7 @@ class RatedTask(Task):
         self.scale = data.scale
 
     def figures(self, rows: list[int], judged: np.ndarray) -> dict[str, float]:
-        merit = self.data.scale.merit(self.data.ratings[rows])
+        merit = self.data.held_out_merit(rows)
         scores = judged.astype(np.float64) * (1 if self.predicts_merit else -1)
         if not (np.isfinite(scores).all() and np.ptp(scores) and np.ptp(merit)):
             return {"srcc": math.nan, "plcc": math.nan}

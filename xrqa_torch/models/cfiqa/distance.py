@@ -41,6 +41,12 @@ class FeatureMaps(nn.Module):
         return [x / (torch.linalg.vector_norm(x, dim=1, keepdim=True) + 1e-10) for x in maps]
 
 
+def _resized_saliency(saliency: Tensor, size: Sequence[int]) -> Tensor:
+    """Bicubic without antialiasing, as the authors have it. Where that misses most of a sparse map, by area."""
+    sampled, averaged = F.interpolate(saliency, size, mode="bicubic"), F.adaptive_avg_pool2d(saliency, tuple(size))  # type: ignore[arg-type]
+    return torch.where(4 * sampled.sum((2, 3), keepdim=True) > averaged.sum((2, 3), keepdim=True), sampled, averaged)
+
+
 def pool_differences(
     test: list[Tensor], reference: list[Tensor], saliency: Tensor | None, dropout: bool = False
 ) -> Tensor:
@@ -53,7 +59,7 @@ def pool_differences(
         squares = (ours - theirs).square()
         shares = squares.new_ones(1, 1, *squares.shape[-2:])
         if saliency is not None:
-            shares = F.interpolate(saliency, squares.shape[-2:], mode="bicubic")
+            shares = _resized_saliency(saliency, squares.shape[-2:])
         plain = squares.mean((2, 3))
         shares = shares / shares.sum((2, 3), keepdim=True)
         rows = [plain, plain if saliency is None else (squares * shares).sum((2, 3))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,21 +82,37 @@ def _read_vector(path: Path) -> np.ndarray:
     return values
 
 
-def read_authors_features(root: Path, name: str, video: Path) -> Tensor:
-    """[width]: the mean over the first eight seconds, which is all that the authors' model sees.
+def _feature_files(root: Path, name: str, video: Path) -> list[Path]:
+    """Those that there are of the first eight seconds, which is all that the authors' model sees.
 
     They are filed under the video's name without its suffix, with as many of its folders in front as they have there.
     """
     info, parts = BRANCHES[name], video.absolute().with_suffix("").parts[1:]
+    for start in range(len(parts)):
+        names = ("/".join(parts[start:]) + info.file.format(step=step) for step in range(_AUTHORS_STEPS))
+        files = [root / info.folder / file for file in dict.fromkeys(names)]
+        if files[0].is_file():
+            return files[: sum(map(Path.is_file, files))]
+    return []
 
-    def file(start: int, step: int) -> Path:
-        return root / info.folder / ("/".join(parts[start:]) + info.file.format(step=step))
 
-    start = next((start for start in range(len(parts)) if file(start, 0).is_file()), None)
-    if start is None:
-        raise InputError(f"{video}: has no {name} features, such as {file(len(parts) - 1, 0)}")
-    files = list(dict.fromkeys(file(start, step) for step in range(_AUTHORS_STEPS)))
-    vectors = [_read_vector(path) for path in files[: sum(map(Path.is_file, files))]]
+def check_own_features(root: Path | None, videos: Iterable[Path]) -> None:
+    """Refuse two videos of one name that would get the same features."""
+    owners: dict[Path, Path] = {}
+    for video, name in product(videos, branches_in(root)):
+        for file in _feature_files(root or Path(), name, video)[:1]:
+            if (other := owners.setdefault(file, video)).absolute() != video.absolute():
+                raise InputError(
+                    f"{video} and {other} would both get {file}; file their features under their folders too"
+                )
+
+
+def read_authors_features(root: Path, name: str, video: Path) -> Tensor:
+    """[width]: the mean over the seconds."""
+    if not (files := _feature_files(root, name, video)):
+        usual = root / BRANCHES[name].folder / (video.stem + BRANCHES[name].file.format(step=0))
+        raise InputError(f"{video}: has no {name} features, such as {usual}")
+    vectors = list(map(_read_vector, files))
     if len({len(vector) for vector in vectors}) > 1:
         raise InputError(f"{files[0]}: the steps beside it have other lengths")
     return torch.from_numpy(np.mean(vectors, axis=0))

@@ -84,7 +84,7 @@ class QAlign(Branch):
             raise ValueError(f"it lacks {sorted(found['missing_keys'])[0]}")
 
     def _load_one_align(self, transformers: Any, folder: Path) -> Tensor:
-        self._load_model(transformers.AutoModelForCausalLM, folder, trust_remote_code=True)
+        self._load_model(transformers.AutoModelForCausalLM, folder, trust_remote_code=True, torch_dtype="auto")
         tokenizer = transformers.AutoTokenizer.from_pretrained(folder, use_fast=False, trust_remote_code=True)
         before, after = (tokenizer(text).input_ids for text in (_BEFORE, _AFTER))
         self._keyword, self._side, self.normalise = "images", _ONE_ALIGN_SIDE, Normalise(CLIP_MEAN, CLIP_STD)

@@ -14,9 +14,9 @@ _RED, _GREEN, _BLUE = map(f32, LUMINANCE_WEIGHTS)
 
 
 def _fit_srgb_power() -> list[f32]:
-    """x^0.4 as a polynomial in √x, over the curved part of sRGB."""
-    root = np.sqrt(np.geomspace((SRGB_KNEE + SRGB_OFFSET) / (1 + SRGB_OFFSET), 1, 200))
-    power = root ** (2 * (SRGB_GAMMA - 2))
+    """The curved part of sRGB over x², as a polynomial in √x, for x = value + offset."""
+    root = np.sqrt(np.geomspace(SRGB_KNEE + SRGB_OFFSET, 1 + SRGB_OFFSET, 200))
+    power = root ** (2 * (SRGB_GAMMA - 2)) / (1 + SRGB_OFFSET) ** SRGB_GAMMA
     return list(map(f32, np.polyfit(root, power, 5, w=1 / power)))
 
 
@@ -40,17 +40,24 @@ def _double_width(half: Array, out: Array) -> None:
 
 
 @kernel
+def _srgb_row(a: Array, b: Array, c: Array, weights: Array, column: Array, out: Array) -> None:
+    """As shares of the span from black to white, which are also added to `column`."""
+    wa, wb, wc = weights[0], weights[1], weights[2]
+    for x in range(len(out)):
+        out[x] = min(max(wa * a[x] + wb * b[x] + wc * c[x], f32(0)), f32(1))
+    for x in range(len(out)):
+        value = out[x]
+        base = value + f32(SRGB_OFFSET)
+        # Two short chains overlap better than one long one.
+        ratio = (_P0 + base * (_P2 + base * _P4)) + np.sqrt(base) * (_P1 + base * (_P3 + base * _P5))
+        share = base * base * ratio if value > f32(SRGB_KNEE) else value * f32(1 / SRGB_SLOPE)
+        out[x] = share
+        column[x] += share
+
+
+@kernel
 def _to_light(a: Array, b: Array, c: Array, weights: Array, mode: int, curve: Array, out: Array) -> None:
     wa, wb, wc = weights[0], weights[1], weights[2]
-    if mode == SRGB:
-        black, span = curve[0], curve[-1] - curve[0]
-        for x in range(len(out)):
-            value = min(max(wa * a[x] + wb * b[x] + wc * c[x], f32(0)), f32(1))
-            base = value * f32(1 / (1 + SRGB_OFFSET)) + f32(SRGB_OFFSET / (1 + SRGB_OFFSET))
-            s = np.sqrt(base)
-            power = base * base * (_P0 + s * (_P1 + s * (_P2 + s * (_P3 + s * (_P4 + s * _P5)))))
-            out[x] = black + span * (power if value > f32(SRGB_KNEE) else value * f32(1 / SRGB_SLOPE))
-        return
     for x in range(len(out)):
         out[x] = wa * a[x] + wb * b[x] + wc * c[x]
     if mode == TABLE:
@@ -62,9 +69,9 @@ def _to_light(a: Array, b: Array, c: Array, weights: Array, mode: int, curve: Ar
 
 
 @kernel
-def _luminance(red: Array, green: Array, blue: Array, out: Array) -> None:
+def _luminance(red: Array, green: Array, blue: Array, black: f32, span: f32, out: Array) -> None:
     for x in range(len(out)):
-        out[x] = _RED * red[x] + _GREEN * green[x] + _BLUE * blue[x]
+        out[x] = black + span * (_RED * red[x] + _GREEN * green[x] + _BLUE * blue[x])
 
 
 @kernel
@@ -74,7 +81,7 @@ def _accumulate(row: Array, total: Array) -> None:
 
 
 @reduction
-def _finish_cells(columns: Array, rows: int, cells: Array) -> None:
+def _finish_cells(columns: Array, rows: int, black: f32, span: f32, cells: Array) -> None:
     whole = len(columns) // CELL_PIXELS
     for cell in range(len(cells)):
         count = CELL_PIXELS if cell < whole else len(columns) - whole * CELL_PIXELS
@@ -82,7 +89,7 @@ def _finish_cells(columns: Array, rows: int, cells: Array) -> None:
         total = f32(0)
         for x in range(count):
             total += part[x]
-        cells[cell] = total / f32(count * rows)
+        cells[cell] = black + span * total / f32(count * rows)
     for x in range(len(columns)):
         columns[x] = 0
 
@@ -110,6 +117,7 @@ def convert_rows(
     width = history.shape[2]
     codes, light, columns, half = work[:3], work[3:6], work[6:9], work[9]
     half_width = (width + 1) // 2
+    black, span = (curve[0], curve[-1] - curve[0]) if mode == SRGB else (f32(0), f32(1))
     for y in range(start, stop):
         for index in range(3):
             plane = planes[index]
@@ -123,8 +131,12 @@ def convert_rows(
                 half[half_width] = half[half_width - 1]
                 _double_width(half, codes[index])
         for channel in range(3):
-            _to_light(codes[0], codes[1], codes[2], matrix[channel], mode, curve, light[channel])
-            _accumulate(light[channel], columns[channel])
-            if (y + 1) % CELL_PIXELS == 0 or y + 1 == stop:
-                _finish_cells(columns[channel], y % CELL_PIXELS + 1, cells[channel, y // CELL_PIXELS])
-        _luminance(light[0], light[1], light[2], history[y, slot])
+            if mode == SRGB:
+                _srgb_row(codes[0], codes[1], codes[2], matrix[channel], columns[channel], light[channel])
+            else:
+                _to_light(codes[0], codes[1], codes[2], matrix[channel], mode, curve, light[channel])
+                _accumulate(light[channel], columns[channel])
+        _luminance(light[0], light[1], light[2], black, span, history[y, slot])
+        if (y + 1) % CELL_PIXELS == 0 or y + 1 == stop:
+            for channel in range(3):
+                _finish_cells(columns[channel], y % CELL_PIXELS + 1, black, span, cells[channel, y // CELL_PIXELS])

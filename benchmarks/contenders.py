@@ -116,7 +116,7 @@ def vmaf_torch(threads: int, device: str) -> Run:
     return run
 
 
-def xrqa(metric: str, engine: str, threads: int, device: str) -> Run:
+def xrqa(metric: str, engine: str, threads: int, device: str, features: bool = False) -> Run:
     import torch
 
     from xrqa_torch.functional import score_files
@@ -127,7 +127,7 @@ def xrqa(metric: str, engine: str, threads: int, device: str) -> Run:
         raise InterruptedError
 
     def run(test: str | list[str], reference: str, warm_up: bool) -> int:
-        options = {"device": device, "engine": engine, "progress": stop if warm_up else None}
+        options = {"device": device, "engine": engine, "features": features, "progress": stop if warm_up else None}
         # After the first chunk, nothing may be compiled again.
         steady = engine == "compiled" and not warm_up
         with suppress(InterruptedError), torch.compiler.set_stance("fail_on_recompile") if steady else nullcontext():
@@ -139,6 +139,8 @@ def xrqa(metric: str, engine: str, threads: int, device: str) -> Run:
 
 CONTENDERS = {
     "holoqa": partial(xrqa, "holoqa", "auto"),
+    "holoqa with features": partial(xrqa, "holoqa", "auto", features=True),
+    "modules with features": partial(xrqa, "holoqa", "modules", features=True),
     "fovvideovdp": partial(xrqa, "fovvideovdp", "auto"),
     "modules": partial(xrqa, "holoqa", "modules"),
     "compiled": partial(xrqa, "holoqa", "compiled"),

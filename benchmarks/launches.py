@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 from xrqa_torch.functional.statistics import Clips, frames_per_chunk
 from xrqa_torch.models.fovvideovdp import FovVideoVDPModel
 from xrqa_torch.models.holoqa import HoloQAModel
+from xrqa_torch.models.holoqa.model import DefaultScoreModel
 from xrqa_torch.models.streams import ModuleStream
 
 HEIGHT, WIDTH = 1920, 1800
@@ -67,6 +68,10 @@ def per_frame(run: Callable[[torch.Tensor], object], short: int, more: int) -> t
 if __name__ == "__main__":
     rows = [
         (name, *per_frame(ours(kind), CHUNK, CHUNK))
-        for name, kind in (("HoloQA", HoloQAModel), ("FovVideoVDP", FovVideoVDPModel))
+        for name, kind in (
+            ("HoloQA", DefaultScoreModel),
+            ("HoloQA with features", HoloQAModel),
+            ("FovVideoVDP", FovVideoVDPModel),
+        )
     ]
     print_table(("", "Launches a frame", "GB a frame"), [*rows, ("pyfvvdp", *per_frame(peer, 2, 2))])

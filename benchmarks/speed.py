@@ -44,7 +44,7 @@ def _print(results: dict[str, dict[str, float]], *peers: str) -> None:
 
 def peers(folder: Path, given: argparse.Namespace) -> None:
     files = make_set(folder, FRAMES)
-    names = ("holoqa", "fovvideovdp", "libvmaf", *SLOW, "decoding")
+    names = ("holoqa", "holoqa with features", "fovvideovdp", "libvmaf", *SLOW, "decoding")
     _print(_measure({name: (name, files) for name in names}, given), "libvmaf", "pyfvvdp")
 
 
@@ -60,7 +60,10 @@ def forms(folder: Path, given: argparse.Namespace) -> None:
 
 def modules(folder: Path, given: argparse.Namespace) -> None:
     files = make_set(folder, 30)
-    _print(_measure({name: (name, files) for name in ("modules", "compiled", "pyfvvdp")}, given), "pyfvvdp")
+    _print(
+        _measure({name: (name, files) for name in ("modules", "modules with features", "compiled", "pyfvvdp")}, given),
+        "pyfvvdp",
+    )
 
 
 def scaling(folder: Path, given: argparse.Namespace) -> None:

@@ -11,7 +11,7 @@ import torch
 from samples import BT709, random_planes, write_planes
 
 from xrqa_torch import Display
-from xrqa_torch.functional import holoqa, holoqa_feature_names
+from xrqa_torch.functional import holoqa, holoqa_feature_names, score_files
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.writing import write_image, write_video
 
@@ -36,6 +36,13 @@ def test_json(score, videos, as_tensors):
     assert bad["frames"] == len(bad["per_frame"]) == 12
     assert tuple(bad["features"]) == holoqa_feature_names()
     assert "LIVE" in bad["settings"]["head"]["fitted_on"] and "not the paper's" in bad["settings"]["head"]["note"]
+
+
+@pytest.mark.parametrize("engine", ["auto", "modules"])
+def test_the_score_is_the_same_without_the_features(engine, videos):
+    files = videos / "bad.mp4", videos / "ref.mp4"
+    (whole,), (bare,) = (score_files(*files, features=wanted, engine=engine) for wanted in (True, False))
+    assert (len(whole.features), bare.features, bare.per_frame) == (36, {}, whole.per_frame)
 
 
 def test_table_keeps_names_as_text(xrqa, videos, tmp_path):

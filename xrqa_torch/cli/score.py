@@ -134,7 +134,7 @@ def score(
     if out or features or jobs or ar_types:
         raise InputError("--out, --features, --ar-types and --jobs go with --manifest; --json has a file's features")
     pictures = Pictures(heatmap, plot, tests, ref, metrics, conditions)
-    scored = score_each(tests, ref, metrics, **conditions)
+    scored = score_each(tests, ref, metrics, features=as_json, **conditions)
     results = list(chain(*scored))
     print_results(results, as_json)
     pictures.draw(results)

@@ -116,13 +116,14 @@ class Conditions:
         ar_types: bool = False,
         feature_folder: PathLike | None = None,
         engine: str = "auto",
+        features: bool = True,
         **options: Any,
     ) -> "Conditions":
         model, backbone, weights = (options.get(name) for name in ("model", "backbone", "weights"))
         owner, fusion = _owner(model)
         is_trained = owner not in (None, HOLOQA.name) and fusion is None
         options["model"] = None if is_trained or fusion else model
-        recipe = resolve_recipe(**options)
+        recipe = replace(resolve_recipe(**options), wants_features=features)
         check_gaze_matters(gaze, recipe.display, options.get("foveated"), recipe.foveated)
         if engine not in _ENGINES:
             raise unknown_name("engine", engine, _ENGINES)

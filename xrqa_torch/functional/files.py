@@ -89,6 +89,7 @@ def score_files(
     backbone: str | None = None,
     weights: PathLike | None = None,
     extended: bool = False,
+    features: bool = True,
     background: PathLike | None = None,
     displayed: PathLike | None = None,
     saliency: PathLike | None = None,
@@ -117,6 +118,7 @@ def score_files(
         model: From `xrqa fit` or `xrqa train`.
         config, backbone, weights, extended: As for `holoqa_features`. CFIQA and ARIQA take the middle two as well.
         gaze: One point, one for each frame, or a table of them with the columns x and y.
+        features: False leaves out HoloQA's, which makes its default score faster.
         background: What is behind AR content. Metrics other than ARIQA gain the feature "background", as in `ar_types`.
         displayed: What the AR display emits. Those metrics gain the feature "type1".
         saliency: The reference's map, for the metrics that weigh by it.

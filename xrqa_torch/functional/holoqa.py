@@ -1,6 +1,7 @@
 """HoloQA on tensors."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -75,7 +76,7 @@ def scoring_recipe(
         raise InputError("the default score uses no backbone; weights go with a fitted model")
     recipe = resolve_recipe(display, foveated, roi, weights=weights, model=model)
     check_gaze_matters(gaze, recipe.display, foveated, recipe.foveated)
-    return recipe
+    return replace(recipe, wants_features=False)
 
 
 def holoqa(

@@ -16,7 +16,7 @@ class HoloQAScorer(BandScorer):
         if self._recipe.head is not None:
             self._recipe.head.check_input(len(self.model.hvs.temporal.taps), viewing.has_gaze)
         self._content = None
-        if self._recipe.backbone is not None:
+        if self._recipe.backbone is not None and self.model.has_structure:
             check_min_side(*viewing.size, MIN_SIDE)
             self._content = ContentFeatures(self._recipe.backbone)
         self._differences: list[list[Tensor]] = []
@@ -34,7 +34,8 @@ class HoloQAScorer(BandScorer):
 
     def finish(self) -> Outcome:
         outcome = super().finish()
-        values = outcome.features
+        if not (values := outcome.features):
+            return outcome
         if self._content is not None:
             values |= dict(zip(CONTENT_NAMES, self._content.pool(self._differences)[0].tolist(), strict=True))
         outcome = outcome._replace(features={name: values[name] for name in self._recipe.feature_names})

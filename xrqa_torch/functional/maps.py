@@ -11,6 +11,7 @@ from xrqa_torch.functional.inputs import Gaze
 from xrqa_torch.functional.opened import Opened, Progress
 from xrqa_torch.functional.statistics import prepare
 from xrqa_torch.models.band_metric import BandMetric
+from xrqa_torch.models.holoqa.model import DefaultScoreModel, HoloQAModel
 from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats
@@ -20,7 +21,7 @@ def mapping_model(metric: str) -> type[BandMetric]:
     if (model := find_metric(metric).band_model) is None:
         choices = ", ".join(name for name, info in METRICS.items() if info.band_model)
         raise InputError(f"{metric} has no map; these have: {choices}")
-    return model
+    return DefaultScoreModel if model is HoloQAModel else model
 
 
 def quality_map(

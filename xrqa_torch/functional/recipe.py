@@ -14,6 +14,7 @@ from xrqa_torch.models.backbones import FINE_TUNED, MOCO_V3, Backbone
 from xrqa_torch.models.holoqa import FEATURE_NAMES, HoloQAModel
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES
 from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES, ExtendedHoloQAModel
+from xrqa_torch.models.holoqa.model import DefaultScoreModel
 from xrqa_torch.models.regressor import Regressor
 from xrqa_torch.models.trained import Trained, trained_system
 from xrqa_torch.models.weights import RANDOM
@@ -47,9 +48,12 @@ class Recipe:
     backbone: Backbone | None = None
     extended: bool = False
     head: FittedHead | None = None
+    wants_features: bool = True
 
     @property
     def band_model(self) -> type[HoloQAModel]:
+        if not self.wants_features and self.head is None:
+            return DefaultScoreModel
         return ExtendedHoloQAModel if self.extended else HoloQAModel
 
     @property

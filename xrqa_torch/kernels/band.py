@@ -82,6 +82,7 @@ def measure_strip(
     table: Array,
     gain: f32,
     power: f32,
+    structure: bool,
     coarser: Array,
     work: Workspace,
     sums: Array,
@@ -90,7 +91,8 @@ def measure_strip(
 
     `level` [videos, channels, rows, w] holds the rows from `top` of a level that is `height` high, with the reference
     last; `start` is a multiple of 10. `places` is the strip's result of `place_rows`, or one row that serves for all.
-    With a `power` other than 0, only the masking map is made, and it is raised to that power.
+    With a `power` other than 0, only the masking map is made, and it is raised to that power. Without
+    `structure`, that map is left out.
     """
     reference, channels, width = len(level) - 1, level.shape[1], level.shape[3]
     last_coarse = (height - 1) // 2
@@ -98,7 +100,7 @@ def measure_strip(
     our_entropy, their_entropy = work.rows[4, : width // BLOCK], work.rows[5, : width // BLOCK]
     theirs = work.responses[1, :width]
     next_coarse = max(start // 2 - 1, 0)
-    for y in range(start, stop if power else min(stop + WINDOW - 1, height)):
+    for y in range(start, min(stop + WINDOW - 1, height) if structure else stop):
         centre = y // 2
         before, after = max(centre - 1, 0), min(centre + 1, last_coarse)
         while next_coarse <= after:
@@ -130,9 +132,8 @@ def measure_strip(
                     if power:
                         maps.raise_row(first[:width], power)
                     maps.add_moments(first[:width], totals[MASKING])
-                if power:
-                    continue
-                _structure(ours, theirs, y - start, work.windows[video, channel], first[:width], totals[STRUCTURE])
-                if y < stop and (y - start) % BLOCK == BLOCK - 1:
+                if structure:
+                    _structure(ours, theirs, y - start, work.windows[video, channel], first[:width], totals[STRUCTURE])
+                if not power and y < stop and (y - start) % BLOCK == BLOCK - 1:
                     maps.absolute_difference(their_entropy, our_entropy)
                     maps.add_moments(our_entropy, totals[ENTROPY])

@@ -6,8 +6,9 @@ import torch
 from xrqa_torch.kernels.band import Workspace, aligned_empty, measure_strip
 from xrqa_torch.kernels.jit import Array, f32
 from xrqa_torch.kernels.sensitivity import place_rows, tables
+from xrqa_torch.models.band_metric import BandMetric
 from xrqa_torch.models.holoqa.maps import BLOCK, WINDOW
-from xrqa_torch.vision.hvs import HVSSimulator, band_gain
+from xrqa_torch.vision.hvs import band_gain
 from xrqa_torch.vision.pyramid import band_frequency
 
 # A multiple of 10, so that strips hold whole blocks and start on even rows. Fixed, so that the order of the sums, and
@@ -18,15 +19,14 @@ STRIP_ROWS = 80
 class Level:
     """Measures one band of up to `frames` frames, a strip at a time, and leaves the next level in `coarser`."""
 
-    def __init__(
-        self, hvs: HVSSimulator, band: int, frame_size: tuple[int, int], frames: int, power: float, tests: int
-    ) -> None:
+    def __init__(self, metric: BandMetric, band: int, frame_size: tuple[int, int], frames: int, tests: int) -> None:
+        hvs, self._structure = metric.hvs, metric.has_structure
         self.height, self.width = (-(-side // 2**band) for side in frame_size)
         self.strips = [(start, min(start + STRIP_ROWS, self.height)) for start in range(0, self.height, STRIP_ROWS)]
         channels = len(hvs.temporal.taps)
         self.coarser = aligned_empty(frames, tests + 1, channels, (self.height + 1) // 2, (self.width + 1) // 2)
         self._sums = np.zeros((frames, len(self.strips), tests, channels, 3, 2))
-        self._gain, self._power = f32(band_gain(band)), f32(power)
+        self._gain, self._power = f32(band_gain(band)), f32(metric.masking_norm or 0)
         self._table, self._gains = tables()
 
         if hvs.foveated:
@@ -54,7 +54,7 @@ class Level:
                 self._placed_for[strip] = looking.tobytes()
             measure_strip(
                 pixels[frame], top, self.height, start, stop, places, self._table, self._gain, self._power,
-                self.coarser[frame], work, self._sums[frame, strip],
+                self._structure, self.coarser[frame], work, self._sums[frame, strip],
             )  # fmt: skip
 
     def moments(self, frames: int) -> Array:

@@ -88,7 +88,7 @@ class FusedStream:
         bands = range(metric.band_count(height, width))
         # Bands too small for HoloQA's windows have a handful of samples, and are left to the modules.
         fitting = [band for band in bands if power or -(-min(height, width) // 2**band) >= WINDOW]
-        self._levels = [Level(hvs, band, self._size, chunk, power, tests) for band in fitting]
+        self._levels = [Level(metric, band, self._size, chunk, tests) for band in fitting]
         self._small_bands = bands[len(fitting) :]
 
         threads = max(1, min(torch.get_num_threads(), height * width // _PIXELS_PER_THREAD, -(-height // STRIP_ROWS)))

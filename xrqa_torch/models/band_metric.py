@@ -71,6 +71,8 @@ class BandMetric(nn.Module, ABC):
     min_side: ClassVar[int]
     # Tells the fused kernels what `pool_band` is: this Minkowski mean of the masking map, or else HoloQA's moments.
     masking_norm: ClassVar[float | None] = None
+    # And whether those include the structural map's.
+    has_structure: ClassVar[bool] = False
 
     def __init__(
         self, display: DisplayLike = DEFAULT_DISPLAY, fps: float | None = None, foveated: bool | None = None

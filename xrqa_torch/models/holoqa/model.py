@@ -45,12 +45,14 @@ class HoloQAModel(BandMetric):
 
     # The coarsest band must hold one 7×7 window.
     min_side = 25
+    has_structure = True
 
     def __init__(
         self, display: DisplayLike = DEFAULT_DISPLAY, fps: float | None = None, foveated: bool | None = None
     ) -> None:
         super().__init__(display, fps, foveated)
-        self.maps = torch.nn.ModuleList([StructuralDissimilarity(), EntropyDifference(), ContrastMasking()])
+        self.maps = torch.nn.ModuleList([StructuralDissimilarity()] if self.has_structure else [])
+        self.maps.extend([EntropyDifference(), ContrastMasking()])
         self.head = MonotoneHead(**DEFAULT_FIT["parameters"])
 
     def band_count(self, height: int, width: int) -> int:
@@ -69,7 +71,7 @@ class HoloQAModel(BandMetric):
         size = signals.scored_size
         # The head reads the last two maps, and only their mean over the bands.
         maps = []
-        for kind, step in zip(self.maps[1:], (BLOCK, 1), strict=True):
+        for kind, step in zip(self.maps[-2:], (BLOCK, 1), strict=True):
             bands = [
                 at_frame_size(kind(*pair), step * 2**band, size) for band, pair in enumerate(signals.responses[:BANDS])
             ]
@@ -89,3 +91,12 @@ class HoloQAModel(BandMetric):
     @classmethod
     def source(cls) -> dict[str, Any]:
         return {"head": DEFAULT_FIT | {"note": "not the paper's avatar-trained model"}}
+
+
+class DefaultScoreModel(HoloQAModel):
+    """The default score without the features. Its head has no use for the structural map."""
+
+    has_structure = False
+
+    def named_features(self, statistics: Statistics) -> dict[str, Tensor]:
+        return {}

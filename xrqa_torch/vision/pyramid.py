@@ -4,12 +4,14 @@ The filters are chains of `lerp`, not convolutions: a flat area then has a band 
 autocast or TF32. The CSF amplifies rounding noise a thousandfold, and the structural map is blind to scale.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from xrqa_torch.vision.numerics import interleave
+from xrqa_torch.vision.strips import in_strips
 
 
 def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
@@ -17,29 +19,36 @@ def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
     return x[..., window] if dim == -1 else x[..., window, :]
 
 
-def _reduce_axis(x: Tensor, dim: int) -> Tensor:
-    size = x.shape[dim]
-    padded = torch.cat([x.narrow(dim, 0, 2).flip(dim), x, x.narrow(dim, size - 2, 2).flip(dim)], dim)
-    a, b, c, d, e = (_every_other(padded, dim, start, (size + 1) // 2) for start in range(5))
+def _mirrored(x: Tensor, dim: int, margin: int) -> Tensor:
+    return torch.cat([x.narrow(dim, 0, margin).flip(dim), x, x.narrow(dim, x.shape[dim] - margin, margin).flip(dim)], dim)
+
+
+def _reduce_axis(padded: Tensor, dim: int) -> Tensor:
+    a, b, c, d, e = (_every_other(padded, dim, start, (padded.shape[dim] - 3) // 2) for start in range(5))
     return c.lerp(a.lerp(e, 0.5), 0.2).lerp_(b.lerp(d, 0.5), 0.5)
 
 
-def _expand_axis(x: Tensor, dim: int, size: int) -> Tensor:
-    count = x.shape[dim]
-    padded = torch.cat([x.narrow(dim, 0, 1), x, x.narrow(dim, count - 1, 1)], dim)
-    before, after = padded.narrow(dim, 0, count), padded.narrow(dim, 2, count)
-    even, odd = x.lerp(before.lerp(after, 0.5), 0.2), x.lerp(after, 0.5)
-    return interleave(even, odd, dim).narrow(dim, 0, size)
+def _expand_axis(padded: Tensor, dim: int) -> Tensor:
+    before, centre, after = (padded.narrow(dim, start, padded.shape[dim] - 2) for start in range(3))
+    return interleave(centre.lerp(before.lerp(after, 0.5), 0.2), centre.lerp(after, 0.5), dim)
+
+
+def _reduce_rows(rows: Tensor) -> Tensor:
+    return _reduce_axis(_mirrored(_reduce_axis(rows, -2), -1, 2), -1)
+
+
+def _expand_rows(width: int, rows: Tensor) -> Tensor:
+    return _expand_axis(_expand_axis(_mirrored(rows, -1, 1), -1)[..., :width], -2)
 
 
 def reduce(x: Tensor) -> Tensor:
     """[..., H, W] to [..., ⌈H/2⌉, ⌈W/2⌉] through (0.05, 0.25, 0.4, 0.25, 0.05), mirrored at the edges."""
-    return _reduce_axis(_reduce_axis(x, -2), -1)
+    return in_strips(_reduce_rows, _mirrored(x, -2, 2), multiple=2, overlap=3)
 
 
 def expand(x: Tensor, height: int, width: int) -> Tensor:
     """Back to the finer size: (0.1, 0.8, 0.1) at even outputs, (0.5, 0.5) at odd ones, edges repeated."""
-    return _expand_axis(_expand_axis(x, -1, width), -2, height)
+    return in_strips(partial(_expand_rows, width), _mirrored(x, -2, 1), overlap=2)[..., :height, :]
 
 
 def band_frequency(band: int) -> float:

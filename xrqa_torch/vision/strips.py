@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# A megabyte for each tensor: a dozen of them stay in the cache, and each operator still outweighs its launch.
-_VALUES = 2**18
+# Two megabytes for each tensor: a dozen of them stay in the cache, and each operator still outweighs its launch.
+_VALUES = 2**19
 
 
 def in_strips(function: Callable[..., Any], *tensors: Tensor, multiple: int = 1, overlap: int = 0) -> Any:

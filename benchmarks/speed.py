@@ -59,7 +59,7 @@ def forms(folder: Path, given: argparse.Namespace) -> None:
 
 
 def modules(folder: Path, given: argparse.Namespace) -> None:
-    files = make_set(folder, 30)
+    files = make_set(folder, FRAMES // 2)
     _print(
         _measure({name: (name, files) for name in ("modules", "modules with features", "compiled", "pyfvvdp")}, given),
         "pyfvvdp",

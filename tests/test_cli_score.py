@@ -3,15 +3,18 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import wave
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 import torch
 from samples import BT709, random_planes, write_planes
 
-from xrqa_torch import Display
+from xrqa_torch import Display, InputError
 from xrqa_torch.functional import holoqa, holoqa_feature_names, score_files
+from xrqa_torch.lazy import import_extra
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.writing import write_image, write_video
 
@@ -154,6 +157,21 @@ def test_help_loads_no_torch():
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--ref" in done.stdout and "typer" in imported and "torch" not in imported
+
+
+def test_scoring_loads_nothing_that_it_does_not_need(videos):
+    heavy = {"lightning", "hydra", "timm", "torchvision", "transformers", "open_clip", "decord", "sklearn", "openpyxl"}
+    code = f"import sys, xrqa_torch.cli as c\ntry: c.main(sys.argv[1:])\nfinally: assert not {heavy} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code, "score", videos / "bad.mp4", "--ref", videos / "ref.mp4"], check=True)
+
+
+@pytest.mark.parametrize(("module", "extra"), [("open_clip", "liqe"), ("transformers", "qalign"), ("decord", "decord")])
+def test_a_missing_extra_is_named_with_its_command(module, extra, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=rf'pip install "xrqa-torch\[{extra}\]"'):
+        import_extra(module, extra)
+    declared = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))
+    assert module in declared["project"]["optional-dependencies"][extra][0]
 
 
 def test_help_in_an_ascii_locale():

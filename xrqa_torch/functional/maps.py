@@ -52,6 +52,6 @@ def frame_maps(pair: Opened, metric: str, progress: Progress | None = None) -> I
     model = pair.viewing.build(mapping_model(metric))
     stream = ModuleStream(model)
     for chunk in pair.chunks(progress):
-        for part in chunk.clips.chunks():
+        for part in chunk.parts():
             test, _ = part.windowed(unit_floats)
             yield from zip(test[0].unbind(1), model.local_scores(stream.signals(*part))[0], strict=True)

@@ -1,5 +1,6 @@
 """How a metric takes in a pair of files: chunk by chunk, so that one pass feeds any number of metrics."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +10,9 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.inputs import filter_rate
+from xrqa_torch.functional.inputs import filter_rate, gaze_for
 from xrqa_torch.functional.recipe import Recipe
-from xrqa_torch.functional.statistics import Clips
+from xrqa_torch.functional.statistics import Clips, frames_per_chunk
 from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.models.band_metric import BandMetric, Statistics
@@ -88,6 +89,24 @@ class Chunk:
         return Clips(
             stack_frames(self.test, self.device), stack_frames(self.reference, self.device), self.gaze, self.windows
         )
+
+    def parts(self) -> Iterator[Clips]:
+        """`clips`, in as many frames at a time as suit the modules. Each part is converted only when it is due."""
+        frames = len(self.test)
+        size = frames_per_chunk(frames, self.test[0].height * self.test[0].width, self.device)
+        if size >= frames:
+            yield self.clips
+            return
+        for start in range(0, frames, size):
+            test, reference = (
+                stack_frames(clip[start : start + size], self.device) for clip in (self.test, self.reference)
+            )
+            yield Clips(
+                test,
+                reference,
+                gaze_for(self.gaze, start, start + size),
+                self.windows and self.windows.part(start, start + size),
+            )
 
     @cached_property
     def _cut(self) -> "Chunk":
@@ -168,7 +187,7 @@ class BandScorer:
         if self._fused:
             parts = [self._measure_fused(chunk)]
         else:
-            parts = [self._modules.measure(*part) for part in chunk.clips.chunks()]
+            parts = [self._modules.measure(*part) for part in chunk.parts()]
         for bands, colour in parts:
             self._bands.extend(bands[0])
             self._colour.extend(colour[0])

@@ -44,14 +44,14 @@ class Signals(NamedTuple):
         colour: [B, T, h, w, 2] squared CIELAB differences of the cells.
         frame_size: (H, W).
         windows: The part of each frame that `responses` cover, if not all of it.
-        history: The luminance that the temporal filters need for the next chunk.
+        luminance: The test's and the reference's, [B, T, H, W], which the temporal filters need for the next chunk.
     """
 
     responses: list[tuple[Tensor, Tensor]]
     colour: Tensor
     frame_size: tuple[int, int]
     windows: Windows | None
-    history: History
+    luminance: tuple[Tensor, Tensor]
 
     @property
     def scored_size(self) -> tuple[int, int]:
@@ -135,12 +135,10 @@ class BandMetric(nn.Module, ABC):
     ) -> Signals:
         """Simulate frames [B, C, T, H, W] that follow those whose `history` is given."""
         (ours, theirs), colour = self.lights(test, reference)
-        size, remembered = (test.shape[-2], test.shape[-1]), self.hvs.temporal.remembered
+        size = test.shape[-2], test.shape[-1]
         bands = self.band_count(*(size if windows is None else windows.size))
         responses = self.hvs(ours, theirs, bands, gaze, 0, windows, places, history)
-        return Signals(
-            responses, colour, size, windows, (remembered([*history[0], ours]), remembered([*history[1], theirs]))
-        )
+        return Signals(responses, colour, size, windows, (ours, theirs))
 
     def pool(self, signals: Signals) -> Statistics:
         bands = torch.stack([self.pool_band(*pair) for pair in signals.responses], dim=3)

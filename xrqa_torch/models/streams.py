@@ -1,6 +1,6 @@
 """Feeding a clip to a band metric's modules chunk by chunk, with the same result as feeding it whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -30,7 +30,8 @@ class ModuleStream:
     def signals(self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None) -> Signals:
         places = self._places(test, reference, gaze, windows)
         signals = self.metric.signals(test, reference, gaze, windows, self._history, places)
-        self._history = signals.history
+        remembered, (ours, theirs) = self.metric.hvs.temporal.remembered, signals.luminance
+        self._history = remembered([*self._history[0], ours]), remembered([*self._history[1], theirs])
         return signals
 
     def measure(
@@ -39,19 +40,30 @@ class ModuleStream:
         return self.metric.pool(self.signals(test, reference, gaze, windows))
 
 
-def _step(metric: BandMetric, *given: Any) -> tuple[Statistics, History]:
+def _step(metric: BandMetric, *given: Any) -> tuple[Statistics, tuple[Tensor, Tensor]]:
     signals = metric.signals(*given)
-    return metric.pool(signals), signals.history
+    return metric.pool(signals), signals.luminance
 
 
 @cache
-def _compiled_step(backend: str) -> Callable[..., tuple[Statistics, History]]:
+def _compiled_step(backend: str) -> Callable[..., tuple[Statistics, tuple[Tensor, Tensor]]]:
     return torch.compile(_step, dynamic=False, backend=backend)
 
 
 def _padded(x: Tensor, dim: int, length: int) -> Tensor:
     """Its last entry repeated up to `length`, with plain strides, which the compiler also checks."""
+    if x.shape[dim] == length and x.stride() == torch.empty(x.shape, device="meta").stride():
+        return x
     return x.index_select(dim, torch.arange(length, device=x.device).clamp(max=x.shape[dim] - 1))
+
+
+def _moved_on(pieces: Sequence[Tensor], latest: Tensor, frames: int) -> list[Tensor]:
+    """As many equal pieces, which now end with the first `frames` of `latest`."""
+    length = latest.shape[1]
+    if frames == length or not pieces:
+        return [*pieces, _padded(latest, 1, length)][1:]
+    whole = torch.cat([*pieces, latest[:, :frames]], 1)[:, frames:]
+    return [_padded(piece, 1, length) for piece in whole.split(length, 1)]
 
 
 class CompiledStream(ModuleStream):
@@ -67,22 +79,19 @@ class CompiledStream(ModuleStream):
     def measure(
         self, test: Tensor, reference: Tensor, gaze: Tensor | None, windows: Windows | None = None
     ) -> Statistics:
-        frames, memory = test.shape[2], self.metric.hvs.temporal.memory
+        frames = test.shape[2]
         self._length = length = self._length or frames
-        if memory and not self._history[0]:
-            ours, theirs = self.metric.lights(test[:, :, :1], reference[:, :, :1])[0]
-            self._history = [_padded(ours, 1, memory)], [_padded(theirs, 1, memory)]
+        if not self._history[0] and (count := -(-self.metric.hvs.temporal.memory // length)):
+            first = self.metric.lights(test[:, :, :1], reference[:, :, :1])[0]
+            # Tensors of their own, since the compiler also checks which inputs are the same one.
+            ours, theirs = ([_padded(x, 1, length).clone() for _ in range(count)] for x in first)
+            self._history = ours, theirs
         if gaze is not None and self._placed is not None and self._placed[0] is not gaze:
             gaze = _padded(gaze, 1, length)
         if windows is not None:
             windows = Windows(_padded(windows.corners, 0, length), windows.size)
         test, reference = _padded(test, 2, length), _padded(reference, 2, length)
         places = self._places(test, reference, gaze, windows)
-        statistics, history = self._step(self.metric, test, reference, None, windows, self._history, places)
-        if frames < length:
-            # The filling must not pass for the past.
-            ours, theirs = self.metric.lights(test[:, :, :frames], reference[:, :, :frames])[0]
-            remembered = self.metric.hvs.temporal.remembered
-            history = remembered([*self._history[0], ours]), remembered([*self._history[1], theirs])
-        self._history = ([torch.cat(list(history[0]), 1)], [torch.cat(list(history[1]), 1)]) if memory else history
+        statistics, latest = self._step(self.metric, test, reference, None, windows, self._history, places)
+        self._history = _moved_on(self._history[0], latest[0], frames), _moved_on(self._history[1], latest[1], frames)
         return Statistics(*(values[:, :frames] for values in statistics))

@@ -1,5 +1,7 @@
 """Small tensor helpers whose gradients stay finite at zero."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -10,16 +12,27 @@ def safe_pow(x: Tensor, exponent: float) -> Tensor:
     return x.masked_fill(zero, 1).pow(exponent).masked_fill(zero, 0)
 
 
-def positive_pow(x: Tensor, exponent: float) -> Tensor:
+def positive_pow(x: Tensor, exponent: float | Tensor) -> Tensor:
     """x ** exponent for x > 0. On a CPU this is several times as fast as `pow`."""
     return x.log2().mul_(exponent).exp2_()
 
 
 def interleave(even: Tensor, odd: Tensor, dim: int) -> Tensor:
     """Along the axis -1 or -2. `torch.stack` would take the last one an element at a time."""
-    if dim == -2 or torch.compiler.is_compiling():
+    if dim == -2:
         return torch.stack([even, odd], dim).flatten(dim - 1, dim)
+    if torch.compiler.is_compiling():
+        # Inductor has no complex numbers.
+        places = torch.arange(2 * even.shape[-1], device=even.device)
+        return torch.stack([even.flatten(0, -2), odd.flatten(0, -2)], 1)[:, places % 2, places // 2].reshape(
+            *even.shape[:-1], -1
+        )
     return torch.view_as_real(torch.complex(even, odd)).flatten(-2)
+
+
+def stack_channels(channels: Sequence[Tensor]) -> Tensor:
+    """[B, ...] each to [B, channels, ...]. Stacked in five axes, Inductor would lay the channels out last."""
+    return torch.stack([x.flatten(1) for x in channels], dim=1).unflatten(2, channels[0].shape[1:])
 
 
 def mean_and_std(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:

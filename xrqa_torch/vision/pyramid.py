@@ -20,7 +20,11 @@ def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
 
 
 def _mirrored(x: Tensor, dim: int, margin: int) -> Tensor:
-    return torch.cat([x.narrow(dim, 0, margin).flip(dim), x, x.narrow(dim, x.shape[dim] - margin, margin).flip(dim)], dim)
+    # In three axes, for the reason that `stack_channels` gives.
+    planes = x.reshape(-1, *x.shape[-2:])
+    before, after = (planes.narrow(dim, start, margin).flip(dim) for start in (0, x.shape[dim] - margin))
+    padded = torch.cat([before, planes, after], dim)
+    return padded.reshape(*x.shape[:-2], *padded.shape[-2:])
 
 
 def _reduce_axis(padded: Tensor, dim: int) -> Tensor:

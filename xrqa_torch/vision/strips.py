@@ -25,14 +25,22 @@ def in_strips(function: Callable[..., Any], *tensors: Tensor, multiple: int = 1,
     rows = -(-max(_VALUES * height // first.numel(), 4 * overlap, 1) // multiple) * multiple
     # The last strip takes the rest, so that none is too thin for the function.
     starts = range(0, max(height - rows - overlap, 0) + 1, rows)
-    parts = []
-    for start in starts:
-        strip = slice(start, None if start == starts[-1] else start + rows + overlap)
-        parts.append(function(*(x[..., strip, :] if x.ndim > 1 and x.shape[-2] == height else x for x in tensors)))
-    if len(parts) == 1:
-        return parts[0]
-    return (
-        torch.cat(parts, -2)
-        if isinstance(parts[0], Tensor)
-        else tuple(torch.cat(x, -2) for x in zip(*parts, strict=True))
-    )
+    if len(starts) == 1:
+        return function(*tensors)
+
+    def on(strip: slice) -> Any:
+        return function(*(x[..., strip, :] if x.ndim > 1 and x.shape[-2] == height else x for x in tensors))
+
+    # It goes first, to tell the results' size. Each of the others is put in its place while it is in the cache.
+    last = on(slice(starts[-1], None))
+    tails, results = (last,) if isinstance(last, Tensor) else last, list[Tensor]()
+    for number, start in enumerate(starts[:-1]):
+        found = on(slice(start, start + rows + overlap))
+        for index, part in enumerate((found,) if isinstance(found, Tensor) else found):
+            count = part.shape[-2]
+            if number == 0:
+                total = count * (len(starts) - 1) + tails[index].shape[-2]
+                results.append(part.new_empty(*part.shape[:-2], total, part.shape[-1]))
+                results[index][..., count * (len(starts) - 1) :, :] = tails[index]
+            results[index][..., count * number : count * (number + 1), :] = part
+    return results[0] if isinstance(last, Tensor) else tuple(results)

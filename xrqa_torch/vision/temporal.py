@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from xrqa_torch.errors import InputError
+from xrqa_torch.vision.numerics import stack_channels
 from xrqa_torch.vision.strips import in_strips
 
 LOWEST_FPS = 10
@@ -55,17 +56,21 @@ class TemporalChannels(nn.Module):
         pieces = [*past, latest]
         if (missing := self.memory + frames - sum(piece.shape[1] for piece in pieces)) > 0:
             pieces.insert(0, pieces[0][:, :1].expand(-1, missing, -1, -1))
-        luminance = torch.cat(pieces, dim=1)
-        newest = luminance.shape[1] - frames
+        if frames == 1:
+            # Then no tap spans two pieces, and nothing has to be copied.
+            delayed = [frame for piece in pieces for frame in piece.split(1, dim=1)][::-1]
+        else:
+            whole = torch.cat(pieces, dim=1)
+            delayed = [whole.narrow(1, whole.shape[1] - frames - back, frames) for back in range(self.memory + 1)]
         channels = []
         for taps in self.taps:
             # Taps that round to nothing would only make denormal numbers, which are slow.
             (back, tap), *others = [(back, tap) for back, tap in enumerate(taps) if abs(tap) > 1e-12]
-            total = luminance.narrow(1, newest - back, frames) * tap
+            total = delayed[back] * tap
             for back, tap in others:
-                total.add_(luminance.narrow(1, newest - back, frames), alpha=tap)
+                total.add_(delayed[back], alpha=tap)
             channels.append(total)
-        return torch.stack(channels, dim=1)
+        return stack_channels(channels)
 
     def remembered(self, pieces: Sequence[Tensor]) -> list[Tensor]:
         """Of consecutive pieces [B, T, H, W], what the frames after them need. Nothing is copied."""

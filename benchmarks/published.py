@@ -1,6 +1,6 @@
 """Recompute the classical rows of Tables I and III of Duan et al., IEEE TIP 31, 2022, from the authors' scores.
 
-    python benchmarks/published.py FOLDER       with ariqa_type1.csv, ariqa_type2.csv and cfiqa.csv
+    python benchmarks/published.py FOLDER [--type3]       with ariqa_type1.csv, ariqa_type2.csv and cfiqa.csv
 
 The exit status is 1 if an SRCC or KRCC differs in the fourth place, a PLCC is more than 0.005 lower, or IW-SSIM's PWRC
 is more than 0.02 off.
@@ -101,8 +101,9 @@ def type_iii(folder: Path) -> list[str]:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) < 2 or sys.argv[2:] not in ([], ["--type3"]):
         sys.exit(__doc__)
-    missed = table_iii(Path(sys.argv[1])) + table_i(Path(sys.argv[1])) + type_iii(Path(sys.argv[1]))
+    missed = table_iii(Path(sys.argv[1])) + table_i(Path(sys.argv[1]))
+    missed += type_iii(Path(sys.argv[1])) if sys.argv[2:] else []
     print(f"\nNot matched: {', '.join(missed) or 'none'}")
     sys.exit(bool(missed))

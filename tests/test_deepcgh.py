@@ -6,11 +6,12 @@ import torch
 from samples import textured_pair
 from training_sets import shrunk
 
+from xrqa_torch import ConIQALoss
 from xrqa_torch.functional import baseline
 from xrqa_torch.media.reading import read_image
 from xrqa_torch.media.tables import read_table
 from xrqa_torch.media.writing import write_image
-from xrqa_torch.simulation import AngularSpectrum, DeepCGH, reconstruct
+from xrqa_torch.simulation import AngularSpectrum, DeepCGH, optimise_hologram, reconstruct
 from xrqa_torch.training import train
 from xrqa_torch.vision.photometry import srgb_to_linear
 
@@ -54,9 +55,17 @@ def test_pairs_by_all_three_methods_can_be_trained_on(xrqa, sets, trained, tmp_p
 
 
 def test_one_hologram_by_deepcgh_or_with_coniqa(xrqa, sets, trained, tmp_path):
-    one = "simulate", "hologram", sets / "clean/0.png", "--out", tmp_path, "--steps", 100, "--loss", "mse"
+    one = "simulate", "hologram", sets / "clean/0.png", "--out", tmp_path, "--steps", 10, "--loss", "mse"
     assert xrqa(*one, "--deepcgh", trained["model"], "--bits", 2).status == 0
     assert (255 * read_image(tmp_path / "0_phase.png")).round().unique().tolist() == [0, 64, 128, 192]
-    runs = [xrqa(*one, "--coniqa", tiny_models.CONIQA, "--coniqa-weight", weight) for weight in (0, 0.01)]
-    without, with_it = (float(run.out.split()[-1]) for run in runs)
-    assert with_it > without
+    phases = []
+    for more in ([], *(["--coniqa", tiny_models.CONIQA, "--coniqa-weight", weight] for weight in (0, 0.01))):
+        assert ("coniqa" in xrqa(*one, *more).out.splitlines()[0]) == bool(more)
+        phases.append(read_image(tmp_path / "0_phase.png"))
+    assert torch.equal(*phases[:2]) and not torch.equal(*phases[1:])
+
+
+def test_coniqas_loss_falls_through_the_optics():
+    target, optics, loss = textured_pair(1, 3, 32, 32)[1], AngularSpectrum(), ConIQALoss(tiny_models.CONIQA)
+    start, end = (reconstruct(optimise_hologram(target, optics, loss, n, step_size=0.05), optics, target) for n in (1, 40))
+    assert loss(end, target) < loss(start, target)

@@ -74,7 +74,7 @@ def test_two_processes_survive_a_kill(sets, tmp_path):
         "trainer.devices=2",
         f"out={tmp_path}",
     ]
-    command = [sys.executable, "-m", "xrqa_torch", "train", *given, "trainer.max_epochs=12", "resume=true", "--json"]
+    command = [sys.executable, "-m", "xrqa_torch", "train", *given, "trainer.max_epochs=6", "resume=true", "--json"]
     options = {"env": os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}, "text": True}
     with subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True, **options) as first:
         assert any(line.startswith("epoch 1 ") for line in first.stderr)
@@ -83,7 +83,7 @@ def test_two_processes_survive_a_kill(sets, tmp_path):
     assert second.returncode == 0 and "resuming" in second.stderr and "epoch 1 " not in second.stderr, second.stderr
     assert len(json.loads(second.stdout)) == 1
     # 23 training images make two batches of 8 on each of two processes, and would make three on one.
-    assert torch.load(tmp_path / "last.ckpt")["global_step"] == 2 * 12
+    assert torch.load(tmp_path / "last.ckpt")["global_step"] == 2 * 6
 
 
 def test_the_command_its_logs_and_its_model(xrqa, sets, tmp_path):

@@ -67,5 +67,7 @@ def test_one_hologram_by_deepcgh_or_with_coniqa(xrqa, sets, trained, tmp_path):
 
 def test_coniqas_loss_falls_through_the_optics():
     target, optics, loss = textured_pair(1, 3, 32, 32)[1], AngularSpectrum(), ConIQALoss(tiny_models.CONIQA)
-    start, end = (reconstruct(optimise_hologram(target, optics, loss, n, step_size=0.05), optics, target) for n in (1, 40))
+    start, end = (
+        reconstruct(optimise_hologram(target, optics, loss, n, step_size=0.05), optics, target) for n in (1, 40)
+    )
     assert loss(end, target) < loss(start, target)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.functional.band_scorer import BandScorer
 from xrqa_torch.functional.holoqa_scorer import HoloQAScorer
 from xrqa_torch.functional.image_baselines import IMAGE_BASELINES, SALIENT_BASELINES
 from xrqa_torch.functional.learned_scorers import LEARNED_METRICS
 from xrqa_torch.functional.metric_info import MetricInfo
-from xrqa_torch.functional.scorers import BandScorer
 from xrqa_torch.functional.vmaf import VMAF
 from xrqa_torch.models.band_metric import BandMetric
 from xrqa_torch.models.fovvideovdp import FovVideoVDPModel

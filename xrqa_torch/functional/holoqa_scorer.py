@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from xrqa_torch.functional.scorers import BandScorer, Chunk, Outcome, Viewing
+from xrqa_torch.functional.band_scorer import BandScorer
+from xrqa_torch.functional.scorers import Chunk, Outcome, Viewing
 from xrqa_torch.models.backbones import MIN_SIDE
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES, ContentFeatures, starts_a_second
 from xrqa_torch.tensor_checks import check_min_side

@@ -2,9 +2,9 @@
 
     python benchmarks/launches.py
 
-Both get the same 1800×1920 tensors, and the modules take them in the chunks that they use on a GPU. A launch is an
-operator that is no view. Its bytes are those of its tensors, read and written once. Set-up is left out, by taking a
-short clip from a longer one.
+Both get 1800×1920 tensors. The modules run on the meta device, in a GPU's chunks and without a CPU's strips. A launch
+is an operator that is no view. Its bytes are those of its tensors, read and written once. Set-up is left out, by taking
+a short clip from a longer one.
 """
 
 from collections.abc import Callable
@@ -52,10 +52,10 @@ def peer(clip: torch.Tensor) -> None:
 
 
 @torch.no_grad()
-def per_frame(run: Callable[[torch.Tensor], object], short: int, more: int) -> tuple[str, str]:
+def per_frame(run: Callable[[torch.Tensor], object], short: int, more: int, device: str) -> tuple[str, str]:
     counts = []
     for frames in (short, short + more):
-        clip = torch.rand(2, 1, 3, frames, HEIGHT, WIDTH)
+        clip = torch.rand(2, 1, 3, frames, HEIGHT, WIDTH, device=device)
         with Counter() as counter:
             run(clip)
         counts.append(counter)
@@ -67,11 +67,11 @@ def per_frame(run: Callable[[torch.Tensor], object], short: int, more: int) -> t
 
 if __name__ == "__main__":
     rows = [
-        (name, *per_frame(ours(kind), CHUNK, CHUNK))
+        (name, *per_frame(ours(kind), CHUNK, CHUNK, "meta"))
         for name, kind in (
             ("HoloQA", DefaultScoreModel),
             ("HoloQA with features", HoloQAModel),
             ("FovVideoVDP", FovVideoVDPModel),
         )
     ]
-    print_table(("", "Launches a frame", "GB a frame"), [*rows, ("pyfvvdp", *per_frame(peer, 2, 2))])
+    print_table(("", "Launches a frame", "GB a frame"), [*rows, ("pyfvvdp", *per_frame(peer, 2, 2, "cpu"))])

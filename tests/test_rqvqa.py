@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tiny_models
 import torch
-from samples import textured_pair
+from samples import BT709, random_planes, textured_pair, write_planes
 from training_sets import shrunk
 
 from xrqa_torch import RQVQA, InputError, InputWarning
@@ -166,6 +166,22 @@ def test_a_head_on_a_table(tmp_path):
     assert scores.numbers("rqvqa") == pytest.approx(scores.numbers("mos"), abs=0.2)
     with pytest.raises(InputError, match="columns of a table"):
         RQVQA(result["model"])
+
+
+def test_key_frames_through_decord(sets, tmp_path):
+    pytest.importorskip("decord")
+    caches = [
+        feature_cache.FeatureCache(tmp_path, {"key_frames": 32}, name, torch.device("cpu"))
+        for name in ("pyav", "decord")
+    ]
+    ours, theirs = (
+        feature_cache.read_cached(x.fill(sets / "kvq/train/0006.mp4")["key_frames"]).float() for x in caches
+    )
+    assert ours.shape == (2, 3, 32, 42) and 0 < (ours - theirs).abs().mean() < 3
+    assert caches[1].fill(sets / "kvq/train/0000.mp4")
+    deep = write_planes(tmp_path / "deep.mkv", random_planes(2, 32, 32, "yuv420p10le"), "yuv420p10le", **BT709)
+    with pytest.raises(InputError, match="read it with pyav"):
+        caches[1].fill(deep)
 
 
 def save_fast_pathway(folder):

@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training_sets import shrunk
 
-from xrqa_torch import InputError
+from xrqa_torch import InputError, InputWarning
 from xrqa_torch.evaluation import content_splits
 from xrqa_torch.media.tables import read_table, write_table
 from xrqa_torch.models.stored import stored_record
@@ -235,6 +235,21 @@ def test_resuming_needs_the_same_data(sets, tmp_path):
     run("coniqa_cpu", sets, tmp_path / "run", f"data.unlabelled={tmp_path}/more.csv")
     with pytest.raises(InputError, match="other settings or data: rows"):
         run("coniqa_cpu", sets, tmp_path / "run", "resume=true")
+
+
+def test_a_model_that_ranks_backwards_is_reported(sets, tmp_path):
+    """A distance cannot be negative, so it cannot learn that more noise is better."""
+    with pytest.warns(InputWarning) as caught:
+        run(
+            "cfiqa_cpu",
+            sets,
+            tmp_path,
+            f"data.manifest={sets}/rated.csv",
+            "data.pairing=scenes",
+            "data.worst=0",
+            "data.best=100",
+        )
+    assert any("no better than chance" in str(warning.message) for warning in caught)
 
 
 def test_schedules():

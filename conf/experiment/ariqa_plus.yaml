@@ -1,5 +1,5 @@
 # @package _global_
-# ARIQA+: the same with the features of an edge network.
+# ARIQA+: ARIQA with the features of an edge network.
 defaults:
   - ariqa
 

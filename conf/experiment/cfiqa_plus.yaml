@@ -1,5 +1,5 @@
 # @package _global_
-# CFIQA+: the same with the features of an edge network.
+# CFIQA+: CFIQA with the features of an edge network.
 defaults:
   - cfiqa
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The same on KVQ's train_data.csv with its grouped splits. The ten rounds: -m data.fold=range(10).
+# RQ-VQA on KVQ's train_data.csv with its grouped splits. The ten rounds: -m data.fold=range(10).
 defaults:
   - rqvqa
 

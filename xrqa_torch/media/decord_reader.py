@@ -5,14 +5,15 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.lazy import import_extra
 from xrqa_torch.media.clip import Clip
 
-# Its conversion to 8-bit RGB rounds down and repeats chroma, which comes to about one step in the mean.
-_MOST_MEAN_DIFFERENCE = 3 / 255
+# Its conversion to 8-bit RGB rounds down by about a step. It also repeats chroma, which evens out within a block.
+_MOST_MEAN_DIFFERENCE, _BLOCK = 3 / 255, 16
 
 
 def _read(reader: Any, index: int, clip: Clip) -> Tensor:
@@ -33,7 +34,10 @@ def decord_frames(clip: Clip) -> Iterator[Callable[[], Tensor]]:
     except (RuntimeError, decord.DECORDError):
         raise InputError(f"{clip.path}: decord cannot open it; read it with pyav") from None
     ours, theirs = next(clip.frames).rgb(), _read(reader, 0, clip)
-    same = ours.shape == theirs.shape and float((ours - theirs).abs().mean()) <= _MOST_MEAN_DIFFERENCE
+    same = (
+        ours.shape == theirs.shape
+        and float(F.avg_pool2d(ours - theirs, _BLOCK, ceil_mode=True).abs().mean()) <= _MOST_MEAN_DIFFERENCE
+    )
     if not same or clip.details["bits"] > 8 or len(reader) != clip.count():
         raise InputError(f"{clip.path}: decord gets its frames, colour, depth or rotation wrong; read it with pyav")
     return (partial(_read, reader, index, clip) for index in range(len(reader)))

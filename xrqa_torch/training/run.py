@@ -19,7 +19,7 @@ from timm.layers import convert_sync_batchnorm
 from torch import nn
 
 from xrqa_torch import __version__
-from xrqa_torch.errors import InputError, InputWarning, check_counts
+from xrqa_torch.errors import InputError, InputWarning, check_counts, warn
 from xrqa_torch.files import PathLike, json_text, write_text
 from xrqa_torch.media.tables import column_key, write_table
 from xrqa_torch.models.trained import save_trained
@@ -127,6 +127,8 @@ def _run(config: dict[str, Any], report: Report) -> dict[str, Any]:
     trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resuming else None, weights_only=True)
     if not (best := keeper.best):
         raise InputError(f"no epoch had a validation {task.monitor}: none was validated, or its scores were constant")
+    if isinstance(task, RatedTask) and best["figures"]["srcc"] <= 0:
+        warn(f"{out}: even the best epoch ranks the validation rows no better than chance; train it for longer")
     task.product().load_state_dict(best["weights"])
     task.finish(best["results"])
     contents = {name: sorted({data.contents[row] for row in rows}) for name, rows in data.split._asdict().items()}

@@ -9,7 +9,8 @@ import torch
 from torch import nn
 
 Network = TypeVar("Network", bound=nn.Module)
-_building = RLock()
+# One lock for finding weights and for building, since each happens within the other.
+BUILDING = RLock()
 
 
 class Frozen(Generic[Network]):
@@ -17,7 +18,7 @@ class Frozen(Generic[Network]):
 
     def __init__(self, build: Callable[[], Network]) -> None:
         # Building draws random numbers, which must not move the caller's generator, nor differ between runs.
-        with _building, torch.inference_mode(False), torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        with BUILDING, torch.inference_mode(False), torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(0)
             self.module = build().eval().requires_grad_(False)
         self._copies: dict[tuple[torch.device, torch.dtype], Network] = {}

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from torch import Tensor, nn
 
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike, content_hash, existing_file
-from xrqa_torch.models.frozen import Frozen
+from xrqa_torch.models.frozen import BUILDING, Frozen
 
 RANDOM = "random"
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".pth.tar", ".pyth")
@@ -25,7 +24,6 @@ _WRAPPERS = ("", "module.", "module.base_encoder.", "base_encoder.")
 _SCALAR = np.float64().__reduce__()[0]
 _NUMPY_NUMBERS: list[Any] = [_SCALAR, (_SCALAR, "numpy.core.multiarray.scalar"), np.dtype]
 _NUMPY_NUMBERS += [np.dtypes.Float64DType, np.dtypes.Float32DType, np.dtypes.Int64DType]
-_building = RLock()
 
 Rename = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 
@@ -104,7 +102,7 @@ class Weights:
 
     def find(self) -> Path | None:
         """The file, fetched if need be. None only if random weights were asked for."""
-        with _building:
+        with BUILDING:
             return None if self.given == RANDOM else self.local() or self._download()
 
     def _download(self) -> Path:
@@ -161,5 +159,5 @@ def frozen_network(
     It belongs to no other module, so it stays out of every `state_dict` and ignores `.train()`.
     """
     weights.warn_if_random()
-    with _building:
+    with BUILDING:
         return _built(build, weights, weights.identity(), device, *options)

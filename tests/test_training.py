@@ -252,6 +252,14 @@ def test_a_model_that_ranks_backwards_is_reported(sets, tmp_path):
     assert any("no better than chance" in str(warning.message) for warning in caught)
 
 
+def test_a_model_without_its_checkpoint_is_not_trained_over(xrqa, sets, tmp_path):
+    (tmp_path / "model.safetensors").write_text("mine")
+    for resume in ("true", "false"):
+        given = *shrunk("coniqa_cpu", sets), f"out={tmp_path}", f"resume={resume}"
+        assert xrqa("train", *given).refused("no last.ckpt")
+    assert (tmp_path / "model.safetensors").read_text() == "mine"
+
+
 def test_schedules():
     assert [linear_decay(epoch, 150, 50) for epoch in (0, 100.9, 101, 149.5)] == [1, 1, 0.98, 0.02]
     assert [step_decay(epoch, 30, 10, 0.9) for epoch in (9.9, 10, 29)] == pytest.approx([1, 0.9, 0.81])

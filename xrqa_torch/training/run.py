@@ -65,7 +65,9 @@ class _SyncBatchNorm(TorchSyncBatchNorm):
 def _check_folder(out: Path, resume: bool) -> None:
     if out.is_file():
         raise InputError(f"{out}: is a file, and out must be a folder")
-    if not resume and any((out / name).exists() for name in ("last.ckpt", "model.safetensors")):
+    if (out / "model.safetensors").exists() and not (out / "last.ckpt").exists():
+        raise InputError(f"{out}: holds a run already, with no last.ckpt to go on from; choose another out")
+    if not resume and (out / "last.ckpt").exists():
         raise InputError(f"{out}: holds a run already; add resume=true to go on with it, or choose another out")
 
 

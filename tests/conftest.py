@@ -8,6 +8,7 @@ from safetensors.torch import save_file
 from samples import seeded_trunk
 
 from xrqa_torch.cli import main
+from xrqa_torch.functional import registry
 from xrqa_torch.media.writing import write_video
 from xrqa_torch.simulation.puppet import puppet_frames
 
@@ -30,6 +31,13 @@ def data():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def own_registry(monkeypatch):
+    """What a test registers is gone after it, and plug-ins that happen to be installed play no part."""
+    monkeypatch.setattr(registry._registry, "metrics", dict(registry._registry.metrics))
+    monkeypatch.setattr(registry._registry, "failures", [])
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """One of two ranks. Five pairs are shared out 3 to 2, and then 5 to 0; and MoCo's six keys 3 to 3."""
 
 import sys
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -16,8 +17,8 @@ if __name__ == "__main__":
     test, reference = textured_pair(5, 3, 64, 64)
     results = {subject.name: [] for subject in METRIC_SUBJECTS}
     for subject in METRIC_SUBJECTS:
-        for cut in (3, 5):
-            metric = subject.make()
+        for cut, reduction in product((3, 5), ("mean", "sum", "none")):
+            metric = subject.make(reduction=reduction)
             for row in range(cut) if rank == 0 else range(cut, 5):
                 metric.update(test[row : row + 1], reference[row : row + 1])
             results[subject.name].append(metric.compute())

@@ -10,7 +10,7 @@ import torch
 
 import xrqa_torch as xrqa
 from xrqa_torch import functional
-from xrqa_torch.functional.catalogue import METRICS
+from xrqa_torch.functional.registry import find_metric
 from xrqa_torch.models.perceptual_error import MIN_SIDE
 
 
@@ -45,7 +45,9 @@ class Subject:
 
 
 def grey_like(x):
-    return torch.full((1, 1, *x.shape[-2:]), 0.3, device=x.device)
+    """[H, W], which goes with any order of axes. Where that is not the usual one, the tests' frames are 64×64."""
+    size = x.shape[-2:] if min(x.shape[-2:]) > 5 else (64, 64)
+    return torch.full(size, 0.3, device=x.device)
 
 
 def ariqa_over_grey(preds, target, **options):
@@ -61,8 +63,11 @@ class ARIQAOverGrey(xrqa.ARIQA):
 
 
 class ARIQALossOverGrey(xrqa.ARIQALoss):
+    def scores(self, preds, target, *_):
+        return super().scores(preds, target, grey_like(preds))
+
     def forward(self, preds, target):
-        return super().forward(preds, target, grey_like(preds))
+        return super().forward(preds, target, None)
 
 
 def rqvqa_beside(preds, target, **options):
@@ -71,11 +76,11 @@ def rqvqa_beside(preds, target, **options):
 
 def of_metric(name, function, kind, identity, other, traits, make=None, **settings):
     function, make = partial(function, **settings), partial(make or kind, **settings)
-    return Subject(name, function, kind, make, identity, METRICS[name].min_side, other, traits)
+    return Subject(name, function, kind, make, identity, find_metric(name).min_side, other, traits)
 
 
 def call_loss(make, preds, target, **options):
-    return make(reduction="none", **options)(preds, target)
+    return make(**{"reduction": "none"} | options)(preds, target)
 
 
 def of_loss(name, kind, identity, min_side, other, traits, make=None, **settings):

@@ -10,8 +10,9 @@ from PIL import Image
 from samples import BT709, write_planes
 
 from xrqa_torch import InputError, InputWarning, Region
-from xrqa_torch.functional import attempts, holoqa, opened, score_files
+from xrqa_torch.functional import holoqa, score_files
 from xrqa_torch.media import read_clip
+from xrqa_torch.scoring import passes, sources
 
 
 @pytest.fixture(scope="module")
@@ -138,10 +139,10 @@ def test_stereo_is_scored_per_eye(layout, axis, save, clip, xrqa):
 def test_several_tests_share_a_pass_and_score_as_they_do_alone(options, videos, monkeypatch):
     tests, metrics = [videos / f"{name}.mp4" for name in ("bad", "ref", "good")], "holoqa,fovvideovdp,psnr"
     alone = [result for test in tests for result in score_files(test, videos / "ref.mp4", metrics, **options)]
-    passes, read = [], opened.read_together
-    monkeypatch.setattr(opened, "read_together", lambda *given: passes.append(given) or read(*given))
+    made, read = [], sources.read_together
+    monkeypatch.setattr(sources, "read_together", lambda *given: made.append(given) or read(*given))
     together = score_files(tests, videos / "ref.mp4", metrics, **options)
-    assert len(passes) == 1
+    assert len(made) == 1
     for ours, theirs in zip(together, alone, strict=True):
         assert (ours.test, ours.settings) == (theirs.test, theirs.settings)
         assert [ours.per_frame, ours.features] == [
@@ -160,13 +161,13 @@ def test_a_test_that_fails_midway_costs_no_other(save, videos, xrqa):
 
 
 def test_ctrl_c_keeps_the_results_so_far(videos, xrqa, monkeypatch):
-    score = attempts._score_company
+    score = passes._score_together
 
     def interrupted(tests, *others):
         if tests[0].stem == "bad":
             raise KeyboardInterrupt
         return score(tests, *others)
 
-    monkeypatch.setattr(attempts, "_score_company", interrupted)
+    monkeypatch.setattr(passes, "_score_together", interrupted)
     run = xrqa("score", videos / "good.mp4", videos / "bad.mp4", "--ref", videos / "ref.mp4", "--trim", "--json")
     assert run.status == 1 and len(json.loads(run.out)) == 1 and "bad.mp4: interrupted" in run.err

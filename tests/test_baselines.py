@@ -16,7 +16,7 @@ from xrqa_torch.media.tables import read_table
 from xrqa_torch.media.writing import write_image
 from xrqa_torch.models import weights as weights_module
 
-BASELINES = [info for info in list_metrics() if info.band_model is None and info.set_up is None]
+BASELINES = [info for info in list_metrics() if not {"display", "model"} & set(info.takes)]
 each_baseline = pytest.mark.parametrize("info", BASELINES, ids=[info.name for info in BASELINES])
 
 

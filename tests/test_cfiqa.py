@@ -231,7 +231,7 @@ def test_the_ariqa_databases_layout_and_folds(tmp_path):
         write_image(file, torch.rand(3, 32, 32))
     data = ConfusionData("scenes", database=tmp_path, batch_size=2)
     assert len(data.training_keys()) == 28 * 28 * 8 and len(data.split.val) == 28 * 2
-    assert data.merit(0) == pytest.approx(data.ratings[0] / 10)
+    assert data.unit_rating(0) == pytest.approx(data.ratings[0] / 10)
     with pytest.raises(InputError, match="560 ratings, and this database has 600"):
         cfiqa_table(tmp_path, 0)
 

@@ -1,11 +1,12 @@
 """What every metric and loss does as a function of tensors."""
 
+import numpy as np
 import pytest
 import torch
 from samples import textured_pair
 from subjects import SUBJECTS, each, each_differentiable, each_shape
 
-from xrqa_torch import InputError, losses, metrics
+from xrqa_torch import InputError, InputWarning, functional, losses, metrics
 
 
 def test_every_public_class_is_a_subject():
@@ -139,3 +140,71 @@ def test_it_adds_nothing_to_a_model_and_ignores_its_mode(subject):
     expected = owner.eval().judge(test, reference)
     assert torch.equal(owner.train().half().judge(test, reference), expected)
     assert not list(owner.parameters()) and not owner.state_dict()
+
+
+@each()
+def test_reductions_and_scores(subject):
+    pair = textured_pair(3, 3, 64, 64)
+    scores = subject.function(*pair)
+    assert scores.shape == (3,)
+    for reduction, expected in {"none": scores, None: scores, "mean": scores.mean(), "sum": scores.sum()}.items():
+        module = subject.make(reduction=reduction)
+        found = subject.function(*pair, reduction=reduction), module(*pair), module.scores(*pair)
+        torch.testing.assert_close(found, (expected, expected, scores))
+    for call in (subject.make, lambda **options: subject.function(*pair, **options)):
+        with pytest.raises(InputError, match="unknown reduction"):
+            call(reduction="median")
+
+
+@each()
+@pytest.mark.parametrize(
+    ("dim_order", "shape", "arrange"),
+    [
+        (None, (1, 3, 64, 64), lambda x: x[0]),
+        ("HWC", (1, 3, 64, 64), lambda x: x[0].permute(1, 2, 0)),
+        ("hw", (1, 1, 64, 64), lambda x: x[0, 0]),
+        ("BHWC", (2, 3, 64, 64), lambda x: x.permute(0, 2, 3, 1)),
+        ("TCHW", (1, 3, 3, 64, 64), lambda x: x[0].transpose(0, 1)),
+        ("FHWCB", (2, 3, 2, 64, 64), lambda x: x.permute(2, 3, 4, 1, 0)),
+    ],
+)
+def test_any_order_of_axes_as_tensors_or_arrays(subject, dim_order, shape, arrange):
+    pair = textured_pair(*shape)
+    expected, arranged = subject.function(*pair), [arrange(x) for x in pair]
+    torch.testing.assert_close(subject.function(*arranged, dim_order=dim_order), expected)
+    torch.testing.assert_close(subject.make(dim_order=dim_order).scores(*(x.numpy() for x in arranged)), expected)
+
+
+@each()
+def test_arrays_as_libraries_give_them(subject):
+    test, reference = ((255 * x).byte() for x in textured_pair(1, 3, 64, 64))
+    # A reversed view, as from OpenCV's BGR, and a read-only array, as from Pillow.
+    ours, theirs = test.flip(1).numpy()[:, ::-1], reference.numpy()
+    theirs.flags.writeable = False
+    torch.testing.assert_close(subject.function(ours, theirs), subject.function(test, reference))
+    result = subject.function((test / 255).requires_grad_(), theirs / np.float64(255))
+    assert result.dtype == torch.float32 and result.requires_grad
+
+
+@each()
+def test_a_wrong_layout_names_dim_order(subject):
+    pair = textured_pair(64, 64, 3)
+    for dim_order in (None, "CHW", "BHWC", "HWX", "HHW"):
+        with pytest.raises(InputError, match="dim_order"):
+            subject.function(*pair, dim_order=dim_order)
+
+
+@each(lambda subject: "display" in subject.traits or subject.name == "rqvqa")
+def test_a_frame_rate_with_a_batch_of_images_is_questioned(subject):
+    pair = textured_pair(2, 3, 64, 64)
+    for call in (subject.make(fps=30), lambda *given: subject.function(*given, fps=30)):
+        with pytest.warns(InputWarning, match='dim_order="TCHW"'):
+            call(*pair)
+    torch.testing.assert_close(subject.function(*pair, fps=30, dim_order="BCHW"), subject.function(*pair))
+
+
+def test_rqvqa_says_that_it_takes_no_reference():
+    test, reference = textured_pair(1, 3, 64, 64)
+    for arguments, keywords in [((reference,), {}), ((reference,), {"model": "a"}), ((), {"target": reference})]:
+        with pytest.raises(InputError, match="takes no reference"):
+            functional.rqvqa(test, *arguments, **keywords)

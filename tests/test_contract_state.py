@@ -34,6 +34,16 @@ def test_state_is_a_detached_mean_that_resets(subject):
     torch.testing.assert_close(metric.compute(), scores[0])
 
 
+@each_metric
+def test_without_a_reduction_every_score_is_kept_detached(subject):
+    test, reference = textured_pair(3, 3, 64, 64)
+    metric = subject.make(reduction="none")
+    assert metric(test[:2].clone().requires_grad_(), reference[:2]).requires_grad
+    metric.update(test[2:].clone().requires_grad_(), reference[2:])
+    assert not any(scores.requires_grad for scores in metric.kept)
+    torch.testing.assert_close(metric.compute(), subject.function(test, reference), rtol=1e-4, atol=0)
+
+
 @each()
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["copy", "pickle"])
 def test_copies_keep_the_settings(subject, duplicate):
@@ -126,7 +136,8 @@ def test_two_processes_equal_one_even_if_a_rank_is_empty(tmp_path):
     assert [rank.wait(300) for rank in ranks] == [0, 0]
     for rank in (0, 1):
         test, reference, results, (queries, keys, contrastive) = torch.load(tmp_path / f"{rank}.pt")
-        expected = {subject.name: [subject.function(test, reference).mean()] * 2 for subject in METRIC_SUBJECTS}
+        scores = {subject.name: subject.function(test, reference) for subject in METRIC_SUBJECTS}
+        expected = {name: [x.mean(), x.sum(), x] * 2 for name, x in scores.items()}
         torch.testing.assert_close(results, expected)
         everyones = (F.normalize(queries) @ F.normalize(keys).T / 0.2).log_softmax(1).diagonal()
         torch.testing.assert_close(contrastive, -everyones[3 * rank : 3 * rank + 3].mean())

@@ -14,8 +14,8 @@ from samples import textured_pair, write_planes
 from xrqa_torch import InputError, InputWarning, Region
 from xrqa_torch.functional import holoqa, score_files
 from xrqa_torch.media import read_clip, read_image
-from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.media.frame import stack_frames
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.media.writing import write_image
 from xrqa_torch.vision.photometry import hlg_to_linear
@@ -91,7 +91,7 @@ def test_video(form, tmp_path):
         "color_range": 1 + full,
         "color_trc": TRANSFERS[transfer][0],
     }
-    files, assume = [tmp_path / f"{name}.{suffix}" for name in ("test", "reference")], Assumptions(f"bt{matrix}")
+    files, assume = [tmp_path / f"{name}.{suffix}" for name in ("test", "reference")], ReadOptions(f"bt{matrix}")
     for file, frames in zip(files, (noisy(chart(*size)), [chart(*size)] * 3), strict=True):
         planes = [planes_of(frame, pixel_format, matrix, full) for frame in frames]
         write_planes(
@@ -110,7 +110,7 @@ def test_video(form, tmp_path):
             clips.append(stack_frames(list(clip.frames)))
     assert clips[1].shape == (1, 3, 3, *size) and 255 * abs(centres(clips[1][0]) - PATCHES).max() <= tolerance
     display = TRANSFERS[transfer][1]
-    (result,) = score_files(*files, display=display, assume_matrix=assume.matrix)
+    (result,) = score_files(*files, display=display, assume_matrix=assume.assume_matrix)
     # With a gradient, tensors go through the modules.
     assert (
         99 > result.score == pytest.approx(holoqa(clips[0].requires_grad_(), clips[1], display=display).item(), abs=0.1)
@@ -262,7 +262,7 @@ def test_exr_as_renderers_write_it(tmp_path):
         covered = read_image(write_exr(tmp_path / "alpha.exr", [*light, np.full((40, 40), 0.9)]))
     torch.testing.assert_close(covered, read_image(write_exr(tmp_path / "plain.exr", light)))
     with open_clip(
-        write_exr(tmp_path / "grey.exr", np.full((1, 40, 40), 0.1), names="Y"), Assumptions(pq_white=1000)
+        write_exr(tmp_path / "grey.exr", np.full((1, 40, 40), 0.1), names="Y"), ReadOptions(pq_white=1000)
     ) as clip:
         assert float(next(clip.frames).rgb().mean()) == pytest.approx(0.5081, abs=1e-3)  # PQ's 100 cd/m²
     (tmp_path / "cut.exr").write_bytes((tmp_path / "plain.exr").read_bytes()[:-900])

@@ -5,7 +5,6 @@ from itertools import pairwise
 from pathlib import Path
 
 import check_values
-import numpy as np
 import pytest
 import torch
 from samples import by_modules, textured_pair
@@ -139,8 +138,8 @@ GOOD = torch.full((1, 3, 32, 32), 0.5)
         (GOOD * torch.nan, GOOD, {}, "preds holds NaN"),
         (GOOD, GOOD * torch.inf, {}, "target holds NaN or infinite"),
         (GOOD.long(), GOOD, {}, "torch.int64"),
-        (np.zeros((1, 3, 32, 32)), GOOD, {}, "must be a torch.Tensor"),
-        (GOOD[0], GOOD[0], {}, r"\[B, C, H, W\]"),
+        (GOOD.tolist(), GOOD, {}, "must be a torch.Tensor or a NumPy array"),
+        (GOOD[0, 0], GOOD[0, 0], {}, r"\[B, C, H, W\]"),
         (GOOD.permute(0, 2, 3, 1), GOOD, {}, "C = 1 or 3"),
         (GOOD[:0], GOOD[:0], {}, "empty"),
         (GOOD[..., :30], GOOD, {}, "unequal shapes"),

@@ -10,7 +10,7 @@ from samples import textured_pair
 
 from xrqa_torch import InputError, InputWarning, Region
 from xrqa_torch.functional import holoqa, holoqa_feature_names, holoqa_features, score_files
-from xrqa_torch.functional.recipe import resolve_recipe
+from xrqa_torch.functional.holoqa_config import resolve_config
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.media.writing import write_video
 from xrqa_torch.models.backbones import Backbone
@@ -92,7 +92,7 @@ def test_all_features_are_differentiable_and_the_same_from_files(tmp_path, puppe
 
 def test_the_four_versions():
     def described(config, roi=None):
-        recipe = resolve_recipe(config=config, roi=roi)
+        recipe = resolve_config(config=config, roi=roi)
         return recipe.region.kind, recipe.region.tracking, recipe.backbone.name
 
     assert described("holoqa") == ("body", False, "moco_v3")

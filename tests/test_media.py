@@ -10,7 +10,7 @@ from samples import BT709, random_planes, write_planes
 
 from xrqa_torch import InputError, InputWarning
 from xrqa_torch.functional import score_files
-from xrqa_torch.media.clip import Assumptions
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.reading import open_clip, read_clip, read_image
 from xrqa_torch.media.writing import write_video
 
@@ -43,7 +43,7 @@ def test_a_guess_is_reported_and_can_be_overridden(tmp_path):
     path = write_planes(tmp_path / "untagged.mkv", flat((63, 102, 240)), "yuv444p")
     with pytest.warns(InputWarning, match="read as bt601, limited"), open_clip(path) as clip:
         assert clip.details["guessed"] == ["matrix", "range"]
-    with open_clip(path, Assumptions("bt709", "limited")) as clip:
+    with open_clip(path, ReadOptions("bt709", "limited")) as clip:
         assert next(clip.frames).rgb()[:, 0, 0].tolist() == pytest.approx([1, 0, 0], abs=0.005)
 
 

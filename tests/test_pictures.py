@@ -4,10 +4,10 @@ import pytest
 import torch
 from samples import textured_pair
 
-from xrqa_torch.evaluation.timeline import timeline
 from xrqa_torch.functional import holoqa, quality_map, score_files
 from xrqa_torch.media.reading import read_clip, read_image
 from xrqa_torch.media.writing import write_image
+from xrqa_torch.scoring.timeline import timeline
 
 
 @pytest.mark.parametrize(("metric", "best"), [("holoqa", 100), ("fovvideovdp", 10)])

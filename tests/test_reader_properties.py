@@ -12,7 +12,7 @@ import openpyxl
 import pytest
 
 from xrqa_torch import Display, InputError
-from xrqa_torch.media.clip import Assumptions
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.media.tables import read_table, write_table
 
@@ -130,7 +130,7 @@ def test_raw_video(seed, tmp_path):
                 values[:] = np.random.default_rng(draw.getrandbits(32)).integers(0, 2**bits, values.shape)
             firsts.append(values[:, :: {"rgb24": 3, "yuyv422": 2}.get(name, 1)][:, :width].copy())
         path.write_bytes(data := b"".join(bytes(packet) for frame in frames for packet in encoder.encode(frame)))
-        assume = Assumptions(fps=draw.choice([24, 29.97, 90]), raw_size=(width, height), raw_format=name)
+        assume = ReadOptions(fps=draw.choice([24, 29.97, 90]), raw_size=(width, height), raw_format=name)
         with open_clip(path, assume) as clip:
             np.testing.assert_array_equal([frame.planes[0][:, :width] for frame in clip.frames], firsts)
             assert clip.count() == count and clip.fps == (pytest.approx(assume.fps, rel=1e-4) if count > 1 else None)

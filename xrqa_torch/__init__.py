@@ -6,6 +6,7 @@ from xrqa_torch.lazy import lazy_names
 
 if TYPE_CHECKING:
     from xrqa_torch.errors import InputError, InputWarning
+    from xrqa_torch.functional.registry import register_metric
     from xrqa_torch.losses import ARIQALoss, CFIQALoss, ConIQALoss, PerceptualLoss
     from xrqa_torch.metrics import ARIQA, CFIQA, RQVQA, ConIQA, FovVideoVDP, HoloQA
     from xrqa_torch.regions import Region
@@ -27,6 +28,7 @@ __all__ = [
     "InputWarning",
     "PerceptualLoss",
     "Region",
+    "register_metric",
 ]
 
 # Names load on first use, so that `xrqa --help` does not wait for torch.
@@ -34,6 +36,7 @@ __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "errors": ["InputError", "InputWarning"],
+        "functional.registry": ["register_metric"],
         "losses": ["ARIQALoss", "CFIQALoss", "ConIQALoss", "PerceptualLoss"],
         "metrics": ["ARIQA", "CFIQA", "RQVQA", "ConIQA", "FovVideoVDP", "HoloQA"],
         "regions": ["Region"],

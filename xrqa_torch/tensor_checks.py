@@ -14,9 +14,12 @@ TARGET_RANGE = (-0.5, 1.5)
 
 def check_layout(name: str, x: Tensor) -> None:
     if not isinstance(x, Tensor):
-        raise InputError(f"{name} must be a torch.Tensor, not {type(x).__name__}")
+        raise InputError(f"{name} must be a torch.Tensor or a NumPy array, not {type(x).__name__}")
     if x.ndim not in (4, 5) or x.shape[1] not in (1, 3):
-        raise InputError(f"{name} must be [B, C, H, W] or [B, C, T, H, W] with C = 1 or 3, not {list(x.shape)}")
+        raise InputError(
+            f"{name} must be [B, C, H, W] or [B, C, T, H, W] with C = 1 or 3, not {list(x.shape)}; "
+            'name other layouts with dim_order, such as "HWC" or "TCHW"'
+        )
     if x.numel() == 0:
         raise InputError(f"{name} is empty: {list(x.shape)}")
     if not x.is_floating_point() and x.dtype not in (torch.uint8, torch.uint16):

@@ -10,7 +10,7 @@ from typer import Exit, Option
 
 from xrqa_torch.cli import options
 from xrqa_torch.cli.console import report
-from xrqa_torch.cli.results import print_results, score_each
+from xrqa_torch.cli.results import plan_scoring, print_results, score_each
 
 _FPS = 30
 _CRFS = (18, 26, 34, 42)
@@ -33,7 +33,7 @@ def demo(
         frames = list(puppet_frames(fps=_FPS))
         for path, crf in zip((reference, *tests), (0, *_CRFS), strict=True):
             write_video(path, frames, _FPS, crf)
-        scored = score_each([reference, *tests], reference, ["holoqa"], device=device)
+        scored = score_each([reference, *tests], reference, plan_scoring(["holoqa"], device=device))
     results = list(chain(*scored))
     if out is None:
         results = [replace(result, test=Path(result.test).name, reference=reference.name) for result in results]

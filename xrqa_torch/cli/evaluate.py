@@ -38,8 +38,9 @@ def evaluate(
 ) -> None:
     """Measure how well each column of scores agrees with the ratings."""
     from xrqa_torch import evaluation
-    from xrqa_torch.evaluation.exports import SUFFIXES, section_title, text_table
+    from xrqa_torch.evaluation.exports import SUFFIXES
     from xrqa_torch.evaluation.study import sections
+    from xrqa_torch.evaluation.study_text import section_title, text_table
 
     for path in out or ():
         check_output(path, [table], SUFFIXES)

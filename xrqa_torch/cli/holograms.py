@@ -84,7 +84,7 @@ def hologram(
     import torch
 
     from xrqa_torch import ConIQALoss, PerceptualLoss, functional, simulation
-    from xrqa_torch.functional.conditions import find_device
+    from xrqa_torch.devices import find_device
     from xrqa_torch.media.reading import read_image
     from xrqa_torch.media.writing import write_image
     from xrqa_torch.simulation.holograms import finished_phase
@@ -160,12 +160,12 @@ def hologram_pairs(
     device: options.Device = "cpu",
 ) -> None:
     """Make unrated pairs of targets and holograms, each by a random method with 10 to 100 iterations."""
-    from xrqa_torch.evaluation.hologram_set import make_hologram_set
-    from xrqa_torch.functional.conditions import find_device
+    from xrqa_torch.datasets.hologram_set import make_hologram_set
+    from xrqa_torch.devices import find_device
     from xrqa_torch.simulation import DeepCGH
 
-    place = find_device(device)
-    generator = None if deepcgh is None else DeepCGH.load(deepcgh).to(place)
+    chosen = find_device(device)
+    generator = None if deepcgh is None else DeepCGH.load(deepcgh).to(chosen)
     grey = grey or (generator is not None and generator.channels == 1)
     optics = _optics(generator, grey, propagation, wavelength, pitch, distance, pupil, padded)
     with reported_warnings(), progress_bar("pairs", log_every=60) as progress:
@@ -180,7 +180,7 @@ def hologram_pairs(
             grey=grey,
             bits=bits,
             seed=seed,
-            device=place,
+            device=chosen,
             progress=progress,
         )
     report(f"wrote {manifest}, with {pairs} pairs")

@@ -1,7 +1,7 @@
 """`xrqa list`"""
 
 from xrqa_torch.cli import options
-from xrqa_torch.cli.console import print_table
+from xrqa_torch.cli.console import print_table, reported_warnings
 from xrqa_torch.files import json_text
 
 _FIELDS = ("name", "summary", "higher_is_better", "lowest", "highest", "min_side", "needs")
@@ -11,7 +11,8 @@ def list_metrics(as_json: options.AsJson = False) -> None:
     """Show every metric, with its direction and range."""
     from xrqa_torch import functional
 
-    metrics = functional.list_metrics()
+    with reported_warnings():
+        metrics = functional.list_metrics()
     if as_json:
         print(json_text([{field: getattr(info, field) for field in _FIELDS} for info in metrics]))
         return

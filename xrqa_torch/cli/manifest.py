@@ -10,7 +10,7 @@ from xrqa_torch.cli.console import progress_bar, report, report_error, reported_
 
 
 def score_data_set(manifest: Path, out: Path, metrics: Sequence[str] | None, **options: Any) -> None:
-    from xrqa_torch.evaluation import score_manifest
+    from xrqa_torch.scoring.manifest import score_manifest
 
     with reported_warnings(), progress_bar(manifest.name, log_every=60) as progress:
         run = score_manifest(manifest, out, metrics, progress=progress, on_problem=report_error, **options)

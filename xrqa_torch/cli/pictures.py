@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from xrqa_torch.cli.console import progress_bar, report, silenced_warnings
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import check_suffix
 
 if TYPE_CHECKING:
-    from xrqa_torch.functional.files import Result
+    from xrqa_torch.scoring.plan import ScorePlan
+    from xrqa_torch.scoring.results import Result
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 class Pictures:
-    """`heatmap` is a file, or a folder for several; `options` are those of `score_files`."""
+    """`heatmap` is a file, or a folder for several."""
 
     def __init__(
         self,
@@ -23,47 +24,39 @@ class Pictures:
         plot: Path | None,
         tests: Sequence[Path],
         reference: Path | None,
-        metrics: Sequence[str] | None,
-        options: dict[str, Any],
+        plan: "ScorePlan",
     ) -> None:
-        self._plot = plot
+        self._plot, self._plan = plot, plan
         self._heatmaps: dict[tuple[str, str], Path] = {}
         if heatmap is None and plot is None:
             return
-        from xrqa_torch.functional.conditions import Conditions
         from xrqa_torch.media.reading import open_clip
         from xrqa_torch.media.sequence import check_picture
 
-        self._conditions = Conditions.resolve(**options)
-        with silenced_warnings():
-            chosen = self._conditions.choose(metrics)
-        whole = (
-            self._conditions.recipe.head or self._conditions.fusion or not all(info.has_reference for info in chosen)
-        )
-        if whole or reference is None:
+        whole = any(plan.fusion_for(info) or not info.has_reference for info in plan.metrics)
+        if whole or plan.config.head or reference is None:
             raise InputError("a fitted model or RQ-VQA scores a whole clip at once, so it has no --heatmap or --plot")
-        with silenced_warnings(), open_clip(reference, self._conditions.assume) as clip:
+        with silenced_warnings(), open_clip(reference, plan.reading) as clip:
             fps = clip.fps
         if heatmap is not None:
-            if len(self._conditions.eyes) > 1:
+            if len(plan.reading.eyes) > 1:
                 raise InputError("a heat map shows one eye; choose it with --eye")
-            self._plan_heatmaps(heatmap, tests, [info.name for info in chosen], fps)
+            self._plan_heatmaps(heatmap, tests, fps)
         if plot is not None:
             check_suffix(plot, _PLOT_SUFFIXES)
             if fps is None:
                 raise InputError(f"--plot draws the score over time, and {reference} is a single image")
         for output in filter(None, [plot, *self._heatmaps.values()]):
-            check_picture(output, [*tests, reference, *self._conditions.files])
+            check_picture(output, [*tests, reference, *plan.files])
 
-    def _plan_heatmaps(self, target: Path, tests: Sequence[Path], metrics: Sequence[str], fps: float | None) -> None:
-        from xrqa_torch.functional.catalogue import find_metrics
+    def _plan_heatmaps(self, target: Path, tests: Sequence[Path], fps: float | None) -> None:
         from xrqa_torch.functional.maps import mapping_model
         from xrqa_torch.media.sequence import clip_name
         from xrqa_torch.media.writing import picture_suffixes
 
-        mapped = [info.name for info in find_metrics(metrics) if info.band_model]
+        mapped = [info.name for info in self._plan.metrics if info.band_model]
         if not mapped:
-            mapping_model(find_metrics(metrics)[0].name)
+            mapping_model(self._plan.metrics[0].name)
         suffixes = picture_suffixes(fps)
         wanted = {
             (str(test), metric): f"{clip_name(test)}_{metric}{suffixes[0]}" for test in tests for metric in mapped
@@ -80,20 +73,20 @@ class Pictures:
 
     def draw(self, results: Sequence["Result"]) -> None:
         if self._plot and results:
-            from xrqa_torch.evaluation.timeline import write_timeline
+            from xrqa_torch.scoring.timeline import write_timeline
 
             with silenced_warnings():
                 write_timeline(self._plot, results)
             report(f"wrote {self._plot}")
         for result in results:
             if path := self._heatmaps.get((result.test, result.metric)):
-                from xrqa_torch.evaluation.heatmap import write_heatmap
-                from xrqa_torch.functional.opened import open_pair
+                from xrqa_torch.scoring.heatmap import write_heatmap
+                from xrqa_torch.scoring.sources import open_pair
 
                 # Scoring has given this pair's warnings already.
                 with (
                     silenced_warnings(),
-                    open_pair(result.test, str(result.reference), self._conditions) as pair,
+                    open_pair(result.test, str(result.reference), self._plan) as pair,
                     progress_bar(path.name) as progress,
                 ):
                     write_heatmap(path, pair, result.metric, progress)

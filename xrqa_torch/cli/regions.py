@@ -1,58 +1,47 @@
 """`xrqa regions`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from xrqa_torch.cli import options
 from xrqa_torch.cli.console import print_table, report, reported_warnings
+from xrqa_torch.cli.results import plan_scoring
 from xrqa_torch.errors import InputError
 
 
+@options.with_score_options(
+    *("roi", "track", "detector", "detector_weights", "plate", "mask", "boxes"),
+    *("stereo", "eye", "fps", "raw_size", "raw_format", "assume_matrix", "assume_range", "device"),
+)
 def regions(
     reference: Annotated[Path, Argument(help="The video or image to search.")],
-    roi: options.Roi = None,
-    track: options.Tracking = None,
-    detector: options.Detector = None,
-    detector_weights: options.DetectorWeights = None,
-    plate: options.Plate = None,
-    mask: options.Mask = None,
-    boxes: options.Boxes = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Save each frame's box as .csv, for --boxes.")] = None,
     picture: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the boxes in green, and what is scored in orange.")
     ] = None,
-    stereo: options.Stereo = None,
-    eye: options.Eye = None,
-    fps: options.Fps = None,
-    raw_size: options.RawSize = None,
-    raw_format: options.RawFormat = None,
-    device: options.Device = "cpu",
+    **given: Any,
 ) -> None:
     """Find the face or the body, to check the boxes or to keep them."""
-    from xrqa_torch.evaluation.box_picture import write_boxes
-    from xrqa_torch.functional.conditions import Conditions
-    from xrqa_torch.functional.regions import track_file
     from xrqa_torch.media.reading import open_clip
     from xrqa_torch.media.sequence import check_picture
     from xrqa_torch.media.tables import write_table
     from xrqa_torch.media.writing import picture_suffixes
     from xrqa_torch.regions.box_files import COLUMNS
+    from xrqa_torch.scoring.box_picture import write_boxes
+    from xrqa_torch.scoring.regions import track_file
 
-    chosen = options.build_region(roi, track, detector, detector_weights, plate, mask, boxes)
-    conditions = Conditions.resolve(
-        roi=chosen, device=device, stereo=stereo, eye=eye, fps=fps, raw_size=raw_size, raw_format=raw_format
-    )
-    if len(conditions.eyes) > 1:
+    plan = plan_scoring(None, **given)
+    if len(plan.reading.eyes) > 1:
         raise InputError("boxes are in one eye's pixels; choose it with --eye")
-    if (region := conditions.recipe.region) is None:
+    if (region := plan.config.region) is None:
         raise InputError("name the region with --roi, --mask or --boxes")
-    with reported_warnings(), open_clip(reference, conditions.assume) as clip:
+    with reported_warnings(), open_clip(reference, plan.reading) as clip:
         for path, suffixes in ((out, (".csv",)), (picture, picture_suffixes(clip.fps))):
             if path is not None:
-                check_picture(path, [reference, *conditions.files], suffixes)
-        found = track_file(reference, region, conditions.assume, conditions.device)
+                check_picture(path, [reference, *plan.files], suffixes)
+        found = track_file(reference, region, plan.reading, plan.device)
         if out is not None:
             write_table(out, COLUMNS, found.boxes.tolist())
         if picture is not None:

@@ -10,21 +10,28 @@ from xrqa_torch.errors import InputError
 from xrqa_torch.files import json_text
 
 if TYPE_CHECKING:
-    from xrqa_torch.functional.files import Result
+    from xrqa_torch.scoring.plan import ScorePlan
+    from xrqa_torch.scoring.results import Result
 
 
 # The features that are scores in their own right.
 _SHOWN = ("left", "right", "type1", "type2", "background")
 
 
-def score_each(
-    tests: Sequence[Path], reference: Path | None, metrics: Sequence[str] | None, **options: Any
-) -> list[list["Result"]]:
+def plan_scoring(metrics: Sequence[str] | None, **given: Any) -> "ScorePlan":
+    from xrqa_torch.scoring.options import ScoreOptions
+    from xrqa_torch.scoring.plan import ScorePlan
+
+    with reported_warnings():
+        return ScorePlan(ScoreOptions(**given), metrics)
+
+
+def score_each(tests: Sequence[Path], reference: Path | None, plan: "ScorePlan") -> list[list["Result"]]:
     """Each test's results. A bad file is reported and has none, and the others are still scored.
 
     So it is with those that Ctrl-C cuts off, once any are done.
     """
-    from xrqa_torch.functional.files import results_of_each
+    from xrqa_torch.scoring.files import results_of_each
 
     found: list[list[Result] | InputError] = []
 
@@ -34,7 +41,7 @@ def score_each(
 
     with reported_warnings(concerns_a_result), progress_bar(tests[0].name if len(tests) == 1 else "frames") as progress:
         try:
-            for own in results_of_each(tests, reference, metrics, progress, **options):
+            for own in results_of_each(tests, reference, plan, progress):
                 found.append(own)
         except KeyboardInterrupt:
             if not found:
@@ -47,7 +54,7 @@ def score_each(
 
 def settings_line(result: "Result") -> str:
     """What to quote beside a score."""
-    from xrqa_torch.functional.catalogue import find_metric
+    from xrqa_torch.functional.registry import find_metric
 
     settings = result.settings
     info = find_metric(result.metric)

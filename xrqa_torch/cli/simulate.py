@@ -28,7 +28,7 @@ def avatar(
     ] = None,
 ) -> None:
     """Distort the avatar and nothing else, as streaming would, and write a manifest."""
-    from xrqa_torch.evaluation.avatar_set import make_avatar_set, parse_steps
+    from xrqa_torch.datasets.avatar_set import make_avatar_set, parse_steps
 
     steps = parse_steps(distortion or ())
     with reported_warnings(), progress_bar("frames") as progress:
@@ -56,9 +56,10 @@ def ar(
     seed: options.Seed = 0,
 ) -> None:
     """Superimpose images as in the ARIQA or the CFIQA database, and write a manifest."""
-    from xrqa_torch.evaluation import ar_set
+    from xrqa_torch.datasets import ar_set
     from xrqa_torch.files import existing_file
-    from xrqa_torch.media.clip import check_pixel_count, parse_size
+    from xrqa_torch.media.clip import check_pixel_count
+    from xrqa_torch.media.options import parse_size
     from xrqa_torch.media.reading import images_in
     from xrqa_torch.simulation import Superposition
 

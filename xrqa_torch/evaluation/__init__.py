@@ -1,4 +1,4 @@
-"""Judging metrics against people: scoring data sets, agreement, fitting, and opinion scores."""
+"""Judging metrics against people: agreement, fitting, and opinion scores."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,6 @@ from xrqa_torch.lazy import lazy_names
 
 if TYPE_CHECKING:
     from xrqa_torch.evaluation.correlations import agreement
-    from xrqa_torch.evaluation.dataset import score_manifest
     from xrqa_torch.evaluation.exports import save_study
     from xrqa_torch.evaluation.protocol import compare, content_splits, cross_validate
     from xrqa_torch.evaluation.ratings import mean_opinion, screen_bt500, subject_model, z_scores
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
     from xrqa_torch.evaluation.svr import fit_regressor
     from xrqa_torch.evaluation.weighted_rank import pwrc
     from xrqa_torch.models.regressor import Regressor
+    from xrqa_torch.scoring.manifest import score_manifest
 
 __all__ = [
     "Regressor",
@@ -39,7 +39,7 @@ __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "evaluation.correlations": ["agreement"],
-        "evaluation.dataset": ["score_manifest"],
+        "scoring.manifest": ["score_manifest"],
         "evaluation.exports": ["save_study"],
         "evaluation.protocol": ["compare", "content_splits", "cross_validate"],
         "evaluation.ratings": ["mean_opinion", "screen_bt500", "subject_model", "z_scores"],

@@ -10,7 +10,6 @@ LABELS = ("mos", "dmos", "mosz")
 SPREADS = ("std", "sd")
 COUNTS = ("n", "num_obs", "subjects")
 CONTENTS = ("content", "content_id")
-WITH_FEATURES = ("holoqa.", "vmaf.")
 # Columns that describe a row or its ratings, and so are never taken for scores or features unless they are named.
 DESCRIPTIVE = {
     *LABELS,
@@ -74,8 +73,3 @@ def matching_columns(table: Table, patterns: Sequence[str], taken: Collection[st
         else:
             raise InputError(f"{table.path}: no column of numbers matches {pattern!r}")
     return list(dict.fromkeys(names))
-
-
-def is_feature(name: str) -> bool:
-    """Whether `score_manifest` would have written this column as a metric's feature."""
-    return name.startswith(WITH_FEATURES) or name.endswith((".background", ".type1", ".type2", ".left", ".right"))

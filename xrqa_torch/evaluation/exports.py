@@ -1,69 +1,19 @@
-"""A study as rows of text, and as JSON, CSV, LaTeX or HTML files."""
+"""A study as JSON, CSV, LaTeX or HTML files."""
 
 import re
 from pathlib import Path
 from typing import Any
 
-from xrqa_torch.evaluation.study import Study, Verdict, sections
+from xrqa_torch.evaluation.study import Study, sections
+from xrqa_torch.evaluation.study_text import figures, section_title, text_table
 from xrqa_torch.files import PathLike, check_output, json_text, write_text
 from xrqa_torch.media.tables import write_table
 
 SUFFIXES = (".json", ".csv", ".tex", ".html")
-HEADINGS = {
-    "n": "n",
-    "srcc": "SRCC",
-    "srcc_ci": "95% CI",
-    "krcc": "KRCC",
-    "plcc": "PLCC",
-    "rmse": "RMSE",
-    "slope": "slope",
-    "intercept": "intercept",
-    "pwrc": "PWRC",
-    "pwrc_unflipped": "unflipped",
-    "different_similar": "AUC d/s",
-    "better_worse": "AUC b/w",
-    "c0": "C0",
-}
 _IN_PAPERS = ("srcc", "krcc", "plcc", "rmse", "pwrc")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 _LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {char: f"\\{char}" for char in "&%$#_{}"}
-
-
-def figures(verdict: Verdict) -> dict[str, Any]:
-    """The verdict's numbers in one flat mapping."""
-    values = verdict.as_dict()
-    values |= values.pop("roc") or {}
-    return {key: value for key, value in values.items() if key not in ("notes", "significance")}
-
-
-def _text(key: str, value: Any) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, tuple):
-        return (
-            "–".join(f"{end:.3f}" for end in value) if min(value) >= 0 else " to ".join(f"{end:.3f}" for end in value)
-        )
-    if key == "n":
-        return str(value)
-    return f"{value:.4g}" if key in ("rmse", "slope", "intercept") or "pwrc" in key else f"{value:.4f}"
-
-
-def text_table(
-    verdicts: dict[str, Verdict], keys: tuple[str, ...] = tuple(HEADINGS)
-) -> tuple[list[str], list[list[str]]]:
-    """A header and rows, best SRCC first, without the columns that are empty throughout."""
-    rows = sorted(
-        ((name, figures(verdict)) for name, verdict in verdicts.items()), key=lambda row: -(row[1]["srcc"] or 0)
-    )
-    shown = [key for key in keys if any(values.get(key) is not None for _, values in rows)]
-    return ["score", *(HEADINGS[key] for key in shown)], [
-        [name, *(_text(key, values.get(key)) for key in shown)] for name, values in rows
-    ]
-
-
-def section_title(by: str, group: str) -> str:
-    return f"{by}: {group or '(empty)'}" if by else "All rows"
 
 
 def _write_csv(path: Path, study: Study) -> None:
@@ -115,6 +65,7 @@ def save_study(study: Study, path: PathLike) -> None:
     if suffix == ".csv":
         _write_csv(Path(path), study)
     elif suffix == ".html":
+        # Matplotlib is slow to load.
         from xrqa_torch.evaluation.report import html_report
 
         write_text(path, html_report(study))

@@ -12,11 +12,11 @@ from xrqa_torch import __version__
 from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.evaluation import columns
 from xrqa_torch.evaluation.correlations import checked_columns
-from xrqa_torch.evaluation.score_table import read_settings
 from xrqa_torch.evaluation.svr import fit_regressor
 from xrqa_torch.files import PathLike
 from xrqa_torch.media.tables import Table, read_table
 from xrqa_torch.models.regressor import Regressor
+from xrqa_torch.scoring.score_table import WITH_FEATURES, read_settings
 
 _AS_GOOD_AS_THE_LABEL = 0.995
 _MAPS = {f"@{kind}": f"holoqa.{kind}_*" for kind in ("ss", "ed", "cm")}
@@ -86,7 +86,7 @@ def _feature_sets(table: Table, specs: Sequence[str], taken: list[str]) -> dict[
     if not specs:
         numeric = columns.numeric_columns(table, taken)
         # Where a metric's features are there, they are what is meant, and not its score or the manifest's own numbers.
-        features = [name for name in numeric if name.startswith(columns.WITH_FEATURES)]
+        features = [name for name in numeric if name.startswith(WITH_FEATURES)]
         if not numeric:
             raise InputError(f"{table.path}: has no columns of features; score the manifest with --features")
         if not features:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from xrqa_torch.evaluation.correlations import Agreement
 from xrqa_torch.evaluation.roc import ANALYSES, Roc
 from xrqa_torch.evaluation.study import Study
-from xrqa_torch.evaluation.timeline import plain_label
+from xrqa_torch.scoring.timeline import plain_label
 
 _TITLES = {"different_similar": "Different or similar", "better_worse": "Better or worse", "c0": "Correct order (C0)"}
 _COLOURS = colormaps["tab10"].colors  # type: ignore[attr-defined]

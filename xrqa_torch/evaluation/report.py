@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from xrqa_torch import __version__
 from xrqa_torch.evaluation import plots
-from xrqa_torch.evaluation.exports import section_title, text_table
 from xrqa_torch.evaluation.study import Study, all_notes, sections
+from xrqa_torch.evaluation.study_text import section_title, text_table
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: white; max-width: 1120px; margin: 2em auto;

@@ -12,11 +12,11 @@ from xrqa_torch.evaluation import columns
 from xrqa_torch.evaluation.correlations import FEWEST_ROWS_FOR_LOGISTIC, Agreement, agreement, checked_columns
 from xrqa_torch.evaluation.logistic import check_parameters, fit_logistic
 from xrqa_torch.evaluation.roc import Roc, roc_analysis
-from xrqa_torch.evaluation.score_table import read_settings
 from xrqa_torch.evaluation.weighted_rank import pwrc
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.catalogue import known_metric
+from xrqa_torch.functional.registry import known_metric
 from xrqa_torch.media.tables import Table, column_key, read_table
+from xrqa_torch.scoring.score_table import is_feature, read_settings
 
 EVALUATION_VERSION = 1
 
@@ -199,7 +199,7 @@ def evaluate(
     else:
         numeric = columns.numeric_columns(data, taken)
         found = [name for name in data.names if name in numeric or (known_metric(name) and name not in taken)]
-        names = [name for name in found if not columns.is_feature(name)]
+        names = [name for name in found if not is_feature(name)]
     if not names:
         raise InputError(f"{data.path}: has no column of scores beside {label!r}")
 

@@ -1,17 +1,29 @@
-"""One call per metric, on tensors or on files."""
+"""One call per metric, on tensors."""
 
+from typing import TYPE_CHECKING
+
+# A metric's file registers it when it is imported, and this is the order of `xrqa list`.
+# isort: off
+from xrqa_torch.functional.holoqa import holoqa, holoqa_features
+from xrqa_torch.functional.fovvideovdp import fovvideovdp
+from xrqa_torch.functional.baselines import pixel_errors, ssim, vifp, fsim, gmsd, vsi, dss, mdsi, haarpsi  # noqa: F401
+from xrqa_torch.functional.baselines import pamse, lpips, dists, vmaf  # noqa: F401
+from xrqa_torch.functional.coniqa import coniqa
+from xrqa_torch.functional.cfiqa import ariqa, cfiqa, cfiqa_layers
+from xrqa_torch.functional.rqvqa import rqvqa
+from xrqa_torch.functional.baselines import salient  # noqa: F401
+
+# isort: on
 from xrqa_torch.functional.ar_types import ar_types
 from xrqa_torch.functional.baseline import baseline
-from xrqa_torch.functional.catalogue import list_metrics
-from xrqa_torch.functional.cfiqa import ariqa, cfiqa, cfiqa_layers
-from xrqa_torch.functional.coniqa import coniqa
-from xrqa_torch.functional.files import score_files
-from xrqa_torch.functional.fovvideovdp import fovvideovdp
-from xrqa_torch.functional.holoqa import holoqa, holoqa_features
+from xrqa_torch.functional.holoqa_config import holoqa_feature_names
 from xrqa_torch.functional.maps import quality_map
-from xrqa_torch.functional.recipe import holoqa_feature_names
 from xrqa_torch.functional.regions import find_boxes
-from xrqa_torch.functional.rqvqa import rqvqa
+from xrqa_torch.functional.registry import list_metrics, mark_built_in
+from xrqa_torch.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from xrqa_torch.scoring.files import score_files
 
 __all__ = [
     "ar_types",
@@ -30,3 +42,6 @@ __all__ = [
     "rqvqa",
     "score_files",
 ]
+
+mark_built_in()
+__getattr__, __dir__ = lazy_names(__name__, {"scoring.files": ["score_files"]})

@@ -8,16 +8,21 @@ from torch import Tensor
 
 from xrqa_torch.functional.baseline import baseline
 from xrqa_torch.functional.fitted import Fusion
-from xrqa_torch.functional.recipe import ModelLike
+from xrqa_torch.functional.holoqa_config import ModelLike
+from xrqa_torch.functional.layout import Pixels, as_batch, as_pair
+from xrqa_torch.functional.reduction import Reduction, reduced
 
 
 def ar_types(
     metric: str | Callable[[Tensor, Tensor], Tensor],
-    preds: Tensor,
-    target: Tensor,
-    background: Tensor,
-    displayed: Tensor | None = None,
+    preds: Pixels,
+    target: Pixels,
+    background: Pixels,
+    displayed: Pixels | None = None,
     model: ModelLike = None,
+    *,
+    reduction: Reduction = "none",
+    dim_order: str | None = None,
 ) -> dict[str, Tensor]:
     """Scores [B] of a superimposed view `preds`, whose clean AR image is `target`. All have one shape.
 
@@ -25,13 +30,16 @@ def ar_types(
     display emits against the AR image, if that is given as `displayed`. "type3" is an SVR of the first two, if that is
     given as `model`, from `xrqa fit --features NAME,NAME.background`.
 
-    `metric` is a baseline's name, or any function of (preds, target), such as `holoqa`.
+    `metric` is a baseline's name, or any function of (preds, target), such as `holoqa`, which also explains
+    `reduction` and `dim_order`.
     """
+    preds, target = as_pair(preds, target, dim_order)
+    background = as_batch("background", background, dim_order, preds)
     score = partial(baseline, metric=metric) if isinstance(metric, str) else metric
     scores = {"type2": score(preds, target), "background": score(preds, background)}
     if displayed is not None:
-        scores["type1"] = score(displayed, target)
+        scores["type1"] = score(as_batch("displayed", displayed, dim_order, preds), target)
     if model is not None:
         fusion = Fusion.load(model, metric if isinstance(metric, str) else None)
         scores["type3"] = fusion(torch.stack([scores["type2"], scores["background"]], dim=-1))
-    return scores
+    return {name: reduced(values, reduction) for name, values in scores.items()}

@@ -1,11 +1,14 @@
-"""A metric that stands on the HVS simulator, on files."""
+"""A metric that stands on the HVS simulator, in its streaming form."""
 
 import torch
 from torch import Tensor
 
-from xrqa_torch.functional.scorers import Chunk, Company, Outcome, Viewing
+from xrqa_torch.functional.streaming import Chunk, Outcome, Predictor, SharedPass, Viewing
 from xrqa_torch.models.band_metric import BandMetric, Statistics
 from xrqa_torch.models.streams import CompiledStream, ModuleStream
+from xrqa_torch.vision.display import Display
+
+BAND_OPTIONS = ("display", "foveated", "gaze", "engine")
 
 
 class FrameLog:
@@ -27,30 +30,30 @@ class FrameLog:
 
 
 class BandScorer:
-    """A `BandMetric` on files: fused from the decoded planes on the CPU, and else through its modules."""
+    """On the CPU, a model that has a kernel is fused from the decoded planes. All else runs the modules."""
 
-    def __init__(self, kind: type[BandMetric], viewing: Viewing) -> None:
-        self.model = viewing.build(kind)
-        self._modules = (CompiledStream if viewing.engine == "compiled" else ModuleStream)(self.model)
-        self._fused, self._company, self._place = None, viewing.company, viewing.place
-        if viewing.engine == "auto" and viewing.device.type == "cpu":
+    def __init__(self, model: BandMetric, viewing: Viewing, engine: str) -> None:
+        self.model = model
+        self._modules = (CompiledStream if engine == "compiled" else ModuleStream)(model)
+        self._fused, self._shared, self._index = None, viewing.shared, viewing.index
+        if model.kernel is not None and engine == "auto" and viewing.device.type == "cpu":
             from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
 
-            company, chunk = viewing.company or Company(), CHUNK_FRAMES if viewing.fps else 1
-            if kind not in company.streams:
-                company.streams[kind] = FusedStream(
-                    self.model, *viewing.area, chunk, window=viewing.size, tests=company.count
+            shared, chunk = viewing.shared or SharedPass(), CHUNK_FRAMES if viewing.fps else 1
+            if type(model) not in shared.streams:
+                shared.streams[type(model)] = FusedStream(
+                    model, *viewing.area, chunk, window=viewing.size, tests=shared.count
                 )
-            self._fused = company.streams[kind]
+            self._fused = shared.streams[type(model)]
         self._bands, self._colour = FrameLog(), FrameLog()
 
     def _measure_fused(self, chunk: Chunk) -> Statistics:
-        """The first of a company to ask measures for all."""
+        """The first test of a shared pass to ask measures for all."""
         assert self._fused is not None
-        company, kind = self._company or Company(tests=[chunk.test]), type(self.model)
-        if kind not in company.measured:
-            company.measured[kind] = self._fused.measure_all(company.tests, chunk.reference, chunk.gaze, chunk.windows)
-        return Statistics(*(values[self._place, None] for values in company.measured[kind]))
+        shared, kind = self._shared or SharedPass(tests=[chunk.test]), type(self.model)
+        if kind not in shared.measured:
+            shared.measured[kind] = self._fused.measure_all(shared.tests, chunk.reference, chunk.gaze, chunk.windows)
+        return Statistics(*(values[self._index, None] for values in shared.measured[kind]))
 
     def push(self, chunk: Chunk) -> None:
         if self._fused:
@@ -68,3 +71,16 @@ class BandScorer:
         return Outcome(
             float(model.score(statistics)), per_frame, features, {"temporal_channels": statistics.bands.shape[2]}
         )
+
+
+class BandPredictor(Predictor):
+    """Any `BandMetric`, with the `BAND_OPTIONS`. The gaze comes again with the frames."""
+
+    def __init__(
+        self, kind: type[BandMetric], display: Display, foveated: bool, gaze: Tensor | None, engine: str
+    ) -> None:
+        self._kind, self._display, self._foveated, self._engine = kind, display, foveated, engine
+        self.settings = kind.source()
+
+    def scorer(self, viewing: Viewing) -> BandScorer:
+        return BandScorer(viewing.build(self._kind, self._display, self._foveated), viewing, self._engine)

@@ -1,21 +1,25 @@
-"""ConIQA on tensors."""
+"""ConIQA."""
 
 from torch import Tensor
 
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.framewise import frame_scores
+from xrqa_torch.functional.framewise import FrameScorer, frame_scores
 from xrqa_torch.functional.inputs import as_clips
-from xrqa_torch.models.coniqa import MIN_SIDE, ConIQAModel, mos_to_merit
+from xrqa_torch.functional.layout import Pixels, as_pair
+from xrqa_torch.functional.reduction import Reduction, reduced
+from xrqa_torch.functional.registry import register_metric
+from xrqa_torch.functional.streaming import Predictor, Viewing
+from xrqa_torch.models.coniqa import MIN_SIDE, ConIQAModel, mos_to_unit_rating
 from xrqa_torch.models.trained import load_trained
 from xrqa_torch.tensor_checks import check_min_side
 
 
-class ConIQAJudge:
+class ConIQAPredictor(Predictor):
     """A trained ConIQA, for the function, the Metric, the loss and the files alike."""
 
     def __init__(self, model: PathLike | None) -> None:
         loaded = load_trained(model, "coniqa", ConIQAModel)
-        self._network, self.scale, self.source = loaded.network, loaded.scale, loaded.source
+        self._network, self.scale, self.settings = loaded.network, loaded.scale, loaded.source
 
     def _mos(self, preds: Tensor, target: Tensor) -> Tensor:
         return self._network.on(preds.device, preds.dtype)(preds.expand(-1, 3, -1, -1), target.expand(-1, 3, -1, -1))
@@ -29,14 +33,39 @@ class ConIQAJudge:
     def ratings(self, preds: Tensor, target: Tensor, validate_args: bool) -> Tensor:
         """[B, T] on the ratings' own scale."""
         mos = self.mos(preds, target, validate_args)
-        return mos if self.scale is None else self.scale.rating(mos_to_merit(mos))
+        return mos if self.scale is None else self.scale.rating(mos_to_unit_rating(mos))
+
+    def scorer(self, viewing: Viewing) -> FrameScorer:
+        return FrameScorer(lambda chunk, _: self.ratings(*chunk.clips[:2], validate_args=False).flatten().tolist())
 
 
-def coniqa(preds: Tensor, target: Tensor, model: PathLike | None = None, *, validate_args: bool = True) -> Tensor:
+def coniqa(
+    preds: Pixels,
+    target: Pixels,
+    model: PathLike | None = None,
+    *,
+    reduction: Reduction = "none",
+    dim_order: str | None = None,
+    validate_args: bool = True,
+) -> Tensor:
     """ConIQA's predicted rating, [B], on the scale and in the direction of the ratings that it was trained on.
 
     Args:
-        preds, target, validate_args: As for `holoqa`, at least 16×16. A clip's score is the mean of its frames'.
+        preds, target: As for `holoqa`, at least 16×16. A clip's score is the mean of its frames'.
         model: The file from `xrqa train experiment=coniqa`. No weights come with the toolkit.
+        reduction, dim_order, validate_args: As for `holoqa`.
     """
-    return ConIQAJudge(model).ratings(preds, target, validate_args).mean(1)
+    ratings = ConIQAPredictor(model).ratings(*as_pair(preds, target, dim_order), validate_args)
+    return reduced(ratings.mean(1), reduction)
+
+
+register_metric(
+    "coniqa",
+    ConIQAPredictor,
+    summary="ConIQA, on its ratings' scale",
+    higher_is_better=True,
+    min_side=MIN_SIDE,
+    takes=["model"],
+    needs="a trained model",
+    general=False,
+)

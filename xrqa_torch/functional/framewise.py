@@ -1,16 +1,19 @@
-"""Running an image network on clips."""
+"""Running an image metric on clips: on tensors, and in the streaming form."""
 
+import math
+import traceback
 from collections.abc import Callable
+from statistics import fmean
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from xrqa_torch.devices import full_precision
+from xrqa_torch.errors import InputError
 from xrqa_torch.functional.statistics import frames_per_chunk
+from xrqa_torch.functional.streaming import Chunk, Outcome, Predictor, Viewing
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
-
-
-def full_precision(device: torch.device) -> torch.autocast:
-    return torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False)
 
 
 def frame_scores(score: Callable[..., Tensor], *clips: Tensor | None) -> Tensor:
@@ -29,3 +32,65 @@ def frame_scores(score: Callable[..., Tensor], *clips: Tensor | None) -> Tensor:
             )
             parts.append(score(*images).unflatten(0, (batch, -1)))
     return torch.cat(parts, dim=1)
+
+
+class FrameScorer:
+    """The mean over the frames. `score` takes a chunk and the number of its first frame, and scores each frame."""
+
+    def __init__(self, score: Callable[[Chunk, int], list[float]]) -> None:
+        self._score, self._scores = score, list[float]()
+
+    def push(self, chunk: Chunk) -> None:
+        self._scores += self._score(chunk.windowed, len(self._scores))
+
+    def finish(self) -> Outcome:
+        return Outcome(fmean(self._scores), self._scores, {}, {})
+
+
+class FramePredictor(Predictor):
+    """A function of images, as `register_metric` describes it. What it `takes` beyond its `options` are companions."""
+
+    def __init__(
+        self, function: Callable[..., Any], best: float | None, takes: tuple[str, ...], paired: bool, /, **options: Any
+    ) -> None:
+        self._function, self._best, self._paired, self._options = function, best, paired, options
+        self._companions = [name for name in takes if name not in options]
+        self.settings = {}
+
+    def scorer(self, viewing: Viewing) -> FrameScorer:
+        return FrameScorer(self._score_chunk)
+
+    def _score_chunk(self, chunk: Chunk, first: int) -> list[float]:
+        clips, companions, scores = chunk.clips, {name: chunk.companion(name) for name in self._companions}, []
+        for index in range(len(chunk.test)):
+            pair = clips.preds[:, :, index], clips.target[:, :, index]
+            more = {name: None if clip is None else clip[:, :, index] for name, clip in companions.items()}
+            if clips.gaze is not None and "gaze" in self._options:
+                more["gaze"] = clips.gaze[:, index % clips.gaze.shape[1]]
+            # The function gets copies, since it may change them, and the other metrics share the frames.
+            score = self._call([x.clone(memory_format=torch.contiguous_format) for x in pair[: 1 + self._paired]], more)
+            if not math.isfinite(score):
+                # Equal frames are common, as in the black that opens a fade.
+                if self._best is None or not self._paired or not torch.equal(*pair):
+                    raise InputError(f"undefined on frame {first + index}, as it can be on a flat or black one")
+                score = self._best
+            scores.append(score)
+        return scores
+
+    def _call(self, images: list[Tensor], more: dict[str, Tensor | None]) -> float:
+        try:
+            value = self._function(*images, **self._options | more)
+        except InputError:
+            raise
+        except torch.linalg.LinAlgError:
+            return math.nan
+        except Exception as error:  # One metric's failure must not cost the others their scores.
+            where = traceback.extract_tb(error.__traceback__)[-1]
+            raise InputError(
+                f"raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"
+            ) from error
+        try:
+            return float(torch.as_tensor(value, dtype=torch.float64, device="cpu").item())
+        except (TypeError, ValueError, RuntimeError):
+            found = list(value.shape) if hasattr(value, "shape") else type(value).__name__
+            raise InputError(f"must give one number for each image, [B], and gave {found} for one image") from None

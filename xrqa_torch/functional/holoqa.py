@@ -1,17 +1,23 @@
-"""HoloQA on tensors."""
+"""HoloQA."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.inputs import Gaze, check_gaze_matters
-from xrqa_torch.functional.recipe import ModelLike, Recipe, RegionLike, resolve_recipe
+from xrqa_torch.functional.band_scorer import BAND_OPTIONS, BandScorer
+from xrqa_torch.functional.holoqa_config import HoloQAConfig, ModelLike, RegionLike, resolve_config
+from xrqa_torch.functional.inputs import Gaze, check_gaze_matters, clip_rate
+from xrqa_torch.functional.layout import Pixels, as_companion, as_pair
+from xrqa_torch.functional.reduction import Reduction, reduced
 from xrqa_torch.functional.regions import cut_regions
+from xrqa_torch.functional.registry import register_metric
 from xrqa_torch.functional.statistics import Clips, measure, prepare
+from xrqa_torch.functional.streaming import Chunk, Outcome, Predictor, Viewing
 from xrqa_torch.models.backbones import MIN_SIDE
 from xrqa_torch.models.band_metric import Statistics
 from xrqa_torch.models.holoqa import HoloQAModel
@@ -21,68 +27,83 @@ from xrqa_torch.vision.display import DisplayLike
 from xrqa_torch.vision.numerics import unit_floats
 
 
-def _content_features(recipe: Recipe, clips: Clips, fps: float) -> dict[str, Tensor]:
-    if recipe.backbone is None:
+def _content_features(setup: HoloQAConfig, clips: Clips, fps: float) -> dict[str, Tensor]:
+    if setup.backbone is None:
         return {}
-    if recipe.display.transfer == "linear":
-        raise InputError(f"the backbone takes display-encoded values, but {recipe.display.name} takes linear light")
+    if setup.display.transfer == "linear":
+        raise InputError(f"the backbone takes display-encoded values, but {setup.display.name} takes linear light")
     check_min_side(*clips.size, MIN_SIDE)
     seconds = [clips.part(frame, frame + 1) for frame in range(clips.preds.shape[2]) if starts_a_second(frame, fps)]
     test, reference = (
         torch.cat(frames, dim=2) for frames in zip(*(part.windowed(unit_floats) for part in seconds), strict=True)
     )
-    return dict(zip(CONTENT_NAMES, ContentFeatures(recipe.backbone)(test, reference).unbind(1), strict=True))
+    return dict(zip(CONTENT_NAMES, ContentFeatures(setup.backbone)(test, reference).unbind(1), strict=True))
 
 
 def _measured(
-    recipe: Recipe, preds: Tensor, target: Tensor, fps: float, gaze: Gaze, validate_args: bool
+    setup: HoloQAConfig,
+    preds: Tensor,
+    target: Tensor,
+    fps: float,
+    gaze: Gaze,
+    dim_order: str | None,
+    validate_args: bool,
 ) -> Iterator[tuple[HoloQAModel, Statistics, Clips]]:
     """The whole batch at once; with a region, which differs from clip to clip, one clip at a time."""
-    model, batch = prepare(recipe.band_model, preds, target, fps, recipe.display, recipe.foveated, gaze, validate_args)
-    if recipe.head is not None:
-        recipe.head.check_input(len(model.hvs.temporal.taps), gaze is not None)
-    for clips in cut_regions(batch, recipe.region):
+    model, batch = prepare(setup.band_model, preds, target, fps, setup.display, setup.foveated, gaze, validate_args)
+    if setup.head is not None:
+        setup.head.check_input(len(model.hvs.temporal.taps), gaze is not None)
+    region = setup.region
+    if region is not None and region.mask is not None:
+        region = replace(region, mask=as_companion("mask", region.mask, dim_order, preds))
+    for clips in cut_regions(batch, region):
         yield model, measure(model, *clips), clips
 
 
 def _features(
-    recipe: Recipe, model: HoloQAModel, statistics: Statistics, clips: Clips, fps: float
+    setup: HoloQAConfig, model: HoloQAModel, statistics: Statistics, clips: Clips, fps: float
 ) -> dict[str, Tensor]:
-    content = _content_features(recipe, clips, fps)
+    content = _content_features(setup, clips, fps)
     return model.named_features(statistics) | {name: values.to(statistics.bands) for name, values in content.items()}
 
 
-def score_by_recipe(
-    recipe: Recipe, preds: Tensor, target: Tensor, fps: float, gaze: Gaze, validate_args: bool
+def score_by_config(
+    setup: HoloQAConfig,
+    preds: Pixels,
+    target: Pixels,
+    fps: float | None,
+    gaze: Gaze,
+    dim_order: str | None,
+    validate_args: bool,
 ) -> Tensor:
+    preds, target = as_pair(preds, target, dim_order)
+    fps = clip_rate(fps, preds, dim_order)
     scores = [
-        model.score(statistics)
-        if recipe.head is None
-        else recipe.rate(_features(recipe, model, statistics, clips, fps))
-        for model, statistics, clips in _measured(recipe, preds, target, fps, gaze, validate_args)
+        model.score(statistics) if setup.head is None else setup.rate(_features(setup, model, statistics, clips, fps))
+        for model, statistics, clips in _measured(setup, preds, target, fps, gaze, dim_order, validate_args)
     ]
     return torch.cat(scores)
 
 
-def scoring_recipe(
+def scoring_config(
     display: DisplayLike | None,
     foveated: bool | None,
     gaze: Gaze,
     roi: RegionLike,
     model: ModelLike,
     weights: PathLike | None,
-) -> Recipe:
+) -> HoloQAConfig:
     if weights is not None and model is None:
         raise InputError("the default score uses no backbone; weights go with a fitted model")
-    recipe = resolve_recipe(display, foveated, roi, weights=weights, model=model)
-    check_gaze_matters(gaze, recipe.display, foveated, recipe.foveated)
-    return replace(recipe, wants_features=False)
+    setup = resolve_config(display, foveated, roi, weights=weights, model=model)
+    check_gaze_matters(gaze, setup.display, foveated, setup.foveated)
+    return replace(setup, wants_features=False)
 
 
 def holoqa(
-    preds: Tensor,
-    target: Tensor,
-    fps: float = 30,
+    preds: Pixels,
+    target: Pixels,
+    fps: float | None = None,
     display: DisplayLike | None = None,
     foveated: bool | None = None,
     gaze: Gaze = None,
@@ -90,6 +111,8 @@ def holoqa(
     roi: RegionLike = None,
     model: ModelLike = None,
     weights: PathLike | None = None,
+    reduction: Reduction = "none",
+    dim_order: str | None = None,
     validate_args: bool = True,
 ) -> Tensor:
     """HoloQA's score, [B]. By default it is 0 to 100, higher is better, and 100 for identical input.
@@ -97,10 +120,10 @@ def holoqa(
     The default head was fitted on the still images of LIVE Release 2. It is not the paper's avatar-trained model.
 
     Args:
-        preds: Images [B, C, H, W] or videos [B, C, T, H, W] with C = 1 or 3, at least 25×25. Floats in 0..1, uint8 or
-            uint16, as they would be sent to the display.
+        preds: Images [B, C, H, W], videos [B, C, T, H, W] or one image [C, H, W], with C = 1 or 3, at least 25×25. A
+            tensor or a NumPy array of floats in 0..1, uint8 or uint16, as it would be sent to the display.
         target: The reference, of the same shape.
-        fps: Frames per second. Images ignore it.
+        fps: Frames per second, by default 30. Images ignore it.
         display: A preset's name, a display file or a `Display`; by default "quest_pro".
         foveated: Whether sensitivity falls away from the gaze; by default the display's choice.
         gaze: (x, y) in frame pixels from the top left corner; by default the centre of the frame or the region. One
@@ -109,16 +132,19 @@ def holoqa(
         model: A file from `xrqa fit`, or its `Regressor`. The score is then on its ratings' scale. Its display, region
             and backbone become the defaults, and others are refused.
         weights: The file of the model's backbone, if it is not in the weights folder.
+        reduction: "none" for [B], or the "mean" or "sum" over the batch.
+        dim_order: The inputs' axes, if they are in another order, such as "HWC" or "TCHW". The letters are B (batch), C
+            (colour), T or F (frames), H and W. Without B, the input is a batch of one.
         validate_args: Whether to look for NaN and for values out of range, which waits for the device.
     """
-    recipe = scoring_recipe(display, foveated, gaze, roi, model, weights)
-    return score_by_recipe(recipe, preds, target, fps, gaze, validate_args)
+    setup = scoring_config(display, foveated, gaze, roi, model, weights)
+    return reduced(score_by_config(setup, preds, target, fps, gaze, dim_order, validate_args), reduction)
 
 
 def holoqa_features(
-    preds: Tensor,
-    target: Tensor,
-    fps: float = 30,
+    preds: Pixels,
+    target: Pixels,
+    fps: float | None = None,
     display: DisplayLike | None = None,
     foveated: bool | None = None,
     gaze: Gaze = None,
@@ -128,6 +154,7 @@ def holoqa_features(
     backbone: str | None = None,
     weights: PathLike | None = None,
     extended: bool = False,
+    dim_order: str | None = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Input for a regressor, in the order of `holoqa_feature_names`: by default the paper's [B, 36].
@@ -141,9 +168,75 @@ def holoqa_features(
         weights: The backbone's file, or "random".
         extended: Whether to add the 64 features of the maps' means, five bands and colour.
     """
-    recipe = resolve_recipe(display, foveated, roi, config, backbone, weights, extended)
-    check_gaze_matters(gaze, recipe.display, foveated, recipe.foveated)
+    setup = resolve_config(display, foveated, roi, config, backbone, weights, extended)
+    check_gaze_matters(gaze, setup.display, foveated, setup.foveated)
+    preds, target = as_pair(preds, target, dim_order)
+    fps = clip_rate(fps, preds, dim_order)
     parts = [
-        _features(recipe, *measured, fps) for measured in _measured(recipe, preds, target, fps, gaze, validate_args)
+        _features(setup, *measured, fps)
+        for measured in _measured(setup, preds, target, fps, gaze, dim_order, validate_args)
     ]
-    return torch.cat([torch.stack([part[name] for name in recipe.feature_names], dim=1) for part in parts])
+    return torch.cat([torch.stack([part[name] for name in setup.feature_names], dim=1) for part in parts])
+
+
+class HoloQAScorer(BandScorer):
+    """The streaming form, with whatever the configuration adds to the bands."""
+
+    def __init__(self, setup: HoloQAConfig, viewing: Viewing, has_gaze: bool, engine: str) -> None:
+        super().__init__(viewing.build(setup.band_model, setup.display, setup.foveated), viewing, engine)
+        self._setup, self._fps = setup, viewing.fps
+        if self._setup.head is not None:
+            self._setup.head.check_input(len(self.model.hvs.temporal.taps), has_gaze)
+        self._content = None
+        if self._setup.backbone is not None and self._setup.band_model.has_structure:
+            check_min_side(*viewing.size, MIN_SIDE)
+            self._content = ContentFeatures(self._setup.backbone)
+        self._differences: list[list[Tensor]] = []
+        self._frames = 0
+
+    def push(self, chunk: Chunk) -> None:
+        super().push(chunk)
+        for index in range(len(chunk.test)):
+            if self._content is not None and starts_a_second(self._frames + index, self._fps):
+                pair = (
+                    frames[index].rgb(chunk.device)[None] for frames in (chunk.windowed.test, chunk.windowed.reference)
+                )
+                self._differences.append(self._content.differences(*pair))
+        self._frames += len(chunk.test)
+
+    def finish(self) -> Outcome:
+        outcome = super().finish()
+        if not (values := outcome.features):
+            return outcome
+        if self._content is not None:
+            values |= dict(zip(CONTENT_NAMES, self._content.pool(self._differences)[0].tolist(), strict=True))
+        outcome = outcome._replace(features={name: values[name] for name in self._setup.feature_names})
+        if self._setup.head is None:
+            return outcome
+        # A fitted head takes the clip's features, so it has no score for a frame.
+        score = self._setup.rate({name: torch.tensor([value]) for name, value in values.items()})
+        return outcome._replace(score=float(score), per_frame=[])
+
+
+class HoloQAPredictor(Predictor):
+    band_model = HoloQAModel
+
+    def __init__(self, gaze: Tensor | None, engine: str, features: bool, **options: Any) -> None:
+        self.setup = replace(resolve_config(**options), wants_features=features)
+        self._has_gaze, self._engine = gaze is not None, engine
+        self.settings = HoloQAModel.source() | self.setup.settings()
+
+    def scorer(self, viewing: Viewing) -> HoloQAScorer:
+        return HoloQAScorer(self.setup, viewing, self._has_gaze, self._engine)
+
+
+register_metric(
+    "holoqa",
+    HoloQAPredictor,
+    summary="HoloQA with the default head",
+    higher_is_better=True,
+    lowest=0,
+    highest=100,
+    min_side=HoloQAModel.min_side,
+    takes=[*BAND_OPTIONS, "roi", "model", "config", "backbone", "weights", "extended", "features"],
+)

@@ -1,7 +1,6 @@
 """The input checks that every metric and loss shares."""
 
 from collections.abc import Sequence
-from numbers import Real
 
 import torch
 from torch import Tensor
@@ -9,9 +8,10 @@ from torch import Tensor
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.tensor_checks import PREDS_RANGE, TARGET_RANGE, check_layout, check_values
 from xrqa_torch.vision.display import Display, is_foveated
-from xrqa_torch.vision.temporal import HIGHEST_FPS, LOWEST_FPS
+from xrqa_torch.vision.temporal import LOWEST_FPS, check_fps
 
 Gaze = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
+DEFAULT_FPS = 30
 
 
 def check_match(preds: Tensor, target: Tensor) -> None:
@@ -32,9 +32,17 @@ def as_clips(preds: Tensor, target: Tensor, validate_args: bool, linear: bool = 
     return (preds, target) if preds.ndim == 5 else (preds[:, :, None], target[:, :, None])
 
 
-def check_fps(fps: float) -> None:
-    if isinstance(fps, bool) or not isinstance(fps, Real) or not 0 < fps <= HIGHEST_FPS:
-        raise InputError(f"fps must be a number above 0 and up to {HIGHEST_FPS}, not {fps!r}")
+def clip_rate(fps: float | None, preds: Tensor, dim_order: str | None) -> float:
+    """The frame rate, by default 30. A rate that comes with a batch of images suggests that a clip was meant."""
+    if fps is None:
+        return DEFAULT_FPS
+    is_batch_of_stills = isinstance(preds, Tensor) and preds.ndim == 4 and len(preds) > 1 and preds.shape[1] in (1, 3)
+    if dim_order is None and is_batch_of_stills and not torch.compiler.is_compiling():
+        warn(
+            f"fps has no effect on {list(preds.shape)}, which is taken as a batch of still images; "
+            'say dim_order="TCHW" if it is one clip, or dim_order="BCHW" if they are images'
+        )
+    return fps
 
 
 def filter_rate(fps: float, is_still: bool = False) -> float | None:

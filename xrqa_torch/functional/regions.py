@@ -1,6 +1,5 @@
-"""Finding the region of each clip in a batch, or of a file."""
+"""Finding the region of each clip in a batch."""
 
-import json
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,11 +8,9 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.files import PathLike
-from xrqa_torch.functional.recipe import resolve_recipe
+from xrqa_torch.functional.holoqa_config import resolve_config
+from xrqa_torch.functional.layout import Pixels, as_batch
 from xrqa_torch.functional.statistics import Clips
-from xrqa_torch.media.clip import Assumptions
-from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.regions import Region
 from xrqa_torch.regions.finding import as_boxes
 from xrqa_torch.regions.finding import find_boxes as search
@@ -21,23 +18,9 @@ from xrqa_torch.regions.footage import Footage
 from xrqa_torch.regions.track import Track, plan_track
 from xrqa_torch.tensor_checks import TARGET_RANGE, check_layout, check_values
 
-_MOST_REMEMBERED = 256
-# Many tests share a reference, and searching it takes longer than scoring it.
-_remembered: dict[str, tuple[Tensor, str]] = {}
 
-
-def _plan(found: tuple[Tensor, str], region: Region, footage: Footage) -> Track:
+def track_of(found: tuple[Tensor, str], region: Region, footage: Footage) -> Track:
     return plan_track(*found, footage.name, str(region.kind), (footage.height, footage.width), bool(region.tracking))
-
-
-def track_file(reference: PathLike, region: Region, assume: Assumptions, device: torch.device) -> Track:
-    footage = Footage.of_file(reference, assume)
-    key = json.dumps([clip_hash(reference), region.fingerprint(), repr(assume), device.type])
-    if (found := _remembered.get(key)) is None:
-        if len(_remembered) >= _MOST_REMEMBERED:
-            _remembered.clear()
-        found = _remembered[key] = search(region, footage, device)
-    return _plan(found, region, footage)
 
 
 def _share(region: Region, index: int, target: Tensor) -> Region:
@@ -65,7 +48,7 @@ def _share(region: Region, index: int, target: Tensor) -> Region:
 def _tracks(target: Tensor, region: Region) -> Iterator[Track]:
     for index, clip in enumerate(target):
         footage = Footage.of_tensor(f"target[{index}]", clip)
-        track = _plan(search(_share(region, index, target), footage, target.device), region, footage)
+        track = track_of(search(_share(region, index, target), footage, target.device), region, footage)
         track.check_length(footage.name, clip.shape[1])
         yield track
 
@@ -82,14 +65,15 @@ def cut_regions(batch: Clips, region: Region | None) -> Iterator[Clips]:
         yield Clips(test, reference, track.move_gaze(gaze), track.windows)
 
 
-def find_boxes(target: Tensor, roi: str | Region) -> Tensor:
+def find_boxes(target: Pixels, roi: str | Region, *, dim_order: str | None = None) -> Tensor:
     """The "face", the "body" or a `Region` in each frame, with gaps bridged: [B, T, 4], or [B, 4] for images.
 
     Boxes are (left, top, right, bottom) in whole pixels. Give them back as `Region(boxes=...)` to save a search.
     """
+    target = as_batch("target", target, dim_order)
     check_layout("target", target)
     check_values("target", target, TARGET_RANGE)
-    clips, region = target if target.ndim == 5 else target[:, :, None], resolve_recipe(roi=roi).region
+    clips, region = target if target.ndim == 5 else target[:, :, None], resolve_config(roi=roi).region
     if region is None:
         raise InputError("no region was named")
     boxes = torch.stack([track.boxes.expand(clips.shape[2], 4) for track in _tracks(clips, region)]).to(target.device)

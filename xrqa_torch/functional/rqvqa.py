@@ -1,24 +1,40 @@
-"""RQ-VQA on tensors, and on any stream of frames."""
+"""RQ-VQA."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import partial, wraps
+from pathlib import Path
+from typing import ParamSpec
 
 import torch
 from torch import Tensor
 
+from xrqa_torch.devices import full_precision
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.framewise import full_precision
-from xrqa_torch.functional.inputs import check_fps
-from xrqa_torch.models.rqvqa.branches import BRANCHES, frozen_branch, identities
+from xrqa_torch.functional.inputs import clip_rate
+from xrqa_torch.functional.layout import Pixels, as_batch
+from xrqa_torch.functional.reduction import Reduction, reduced
+from xrqa_torch.functional.registry import register_metric
+from xrqa_torch.functional.streaming import Chunk, Outcome, Predictor, Viewing
+from xrqa_torch.models.rqvqa.branches import (
+    BRANCHES,
+    branches_in,
+    check_own_features,
+    frozen_branch,
+    identities,
+    read_authors_features,
+)
 from xrqa_torch.models.rqvqa.model import Ensemble
 from xrqa_torch.models.rqvqa.sampling import Branch, BranchStream
 from xrqa_torch.models.trained import load_trained
 from xrqa_torch.tensor_checks import PREDS_RANGE, check_layout, check_min_side, check_values
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
+from xrqa_torch.vision.temporal import check_fps
+
+Arguments = ParamSpec("Arguments")
 
 
-class Pass:
+class BranchPass:
     """Several branches on one batch of clips, each of whose frames is converted at most once."""
 
     def __init__(self, branches: list[Branch], size: tuple[int, int], frames: int, fps: float | None) -> None:
@@ -41,10 +57,17 @@ class Pass:
         return [stream.finish() for stream in self._streams]
 
 
-class RQVQAJudge:
-    """A trained RQ-VQA, for the function, the Metric and the files alike. `given` branches come as features."""
+class RQVQAPredictor(Predictor):
+    """A trained RQ-VQA, for the function, the Metric and the files alike.
 
-    def __init__(self, model: PathLike | None, given: tuple[str, ...] = ()) -> None:
+    The `given` branches come as features, and so do those in the `feature_folder`.
+    """
+
+    def __init__(
+        self, model: PathLike | None, feature_folder: PathLike | None = None, given: tuple[str, ...] = ()
+    ) -> None:
+        self._folder = None if feature_folder is None else Path(feature_folder)
+        given = (*given, *branches_in(self._folder))
         loaded = load_trained(model, "rqvqa", Ensemble)
         self._ensemble, self.scale = loaded.network, loaded.scale
         settings = self._ensemble.module.settings
@@ -59,22 +82,38 @@ class RQVQAJudge:
         if unknown := [name for name in weights if name not in settings["weights"]]:
             warn(f"{model}: has no record of its weights of {', '.join(unknown)}, so they are taken on trust")
         self._frozen = {name: frozen_branch(name, identity) for name, identity in weights.items()}
-        self.source = loaded.source | {"weights": weights, "features_from_files": self.given}
+        self.settings = loaded.source | {"weights": weights, "features_from_files": self.given}
 
     def start(
         self, size: tuple[int, int], frames: int, fps: float | None, device: torch.device, dtype: torch.dtype
-    ) -> Pass:
+    ) -> BranchPass:
         spatial = [member.spatial for member in self._ensemble.on(device, dtype).members if member.spatial is not None]
-        return Pass([*(branch.on(device, dtype) for branch in self._frozen.values()), *spatial], size, frames, fps)
+        return BranchPass(
+            [*(branch.on(device, dtype) for branch in self._frozen.values()), *spatial], size, frames, fps
+        )
 
-    def rate(self, done: Pass, given: dict[str, Tensor], device: torch.device, dtype: torch.dtype) -> Tensor:
+    def rate(self, done: BranchPass, given: dict[str, Tensor], device: torch.device, dtype: torch.dtype) -> Tensor:
         features = done.finish()
         frozen = {name: x.to(device, dtype) for name, x in given.items()} | dict(
             zip(self._frozen, features, strict=False)
         )
         return self._ensemble.on(device, dtype)(frozen, features[len(self._frozen) :])
 
-    def __call__(self, preds: Tensor, fps: float, features: dict[str, Tensor] | None, validate_args: bool) -> Tensor:
+    def check_tests(self, tests: Iterable[Path]) -> None:
+        check_own_features(self._folder, tests)
+
+    def features_of(self, test: Path) -> dict[str, Tensor]:
+        """Those in the feature folder, each [1, width]."""
+        return {name: read_authors_features(self._folder, name, test)[None] for name in self.given if self._folder}
+
+    def read_beside(self, test: Path) -> str:
+        return "".join(str(values[0].tolist()) for values in self.features_of(test).values())
+
+    def scorer(self, viewing: Viewing) -> "_RQVQAScorer":
+        return _RQVQAScorer(self, viewing)
+
+    def scores(self, preds: Tensor, fps: float, features: dict[str, Tensor] | None, validate_args: bool) -> Tensor:
+        """[B]"""
         check_layout("preds", preds)
         check_fps(fps)
         if validate_args:
@@ -82,28 +121,72 @@ class RQVQAJudge:
         for name in self.given:
             if not features or name not in features or features[name].ndim != 2 or len(features[name]) != len(preds):
                 raise InputError(f"the features of {name} must be given, as [{len(preds)}, width]")
-        clips, place = preds if preds.ndim == 5 else preds[:, :, None], (preds.device, working_dtype(preds))
+        clips, dtype = preds if preds.ndim == 5 else preds[:, :, None], working_dtype(preds)
         with full_precision(preds.device):
-            running = self.start((preds.shape[-2], preds.shape[-1]), clips.shape[2], fps, *place)
+            running = self.start((preds.shape[-2], preds.shape[-1]), clips.shape[2], fps, preds.device, dtype)
             for frame in clips.expand(-1, 3, -1, -1, -1).unbind(2):
-                running.push(partial(unit_floats, frame, place[1]))
-            return self.rate(running, features or {}, *place)
+                running.push(partial(unit_floats, frame, dtype))
+            return self.rate(running, features or {}, preds.device, dtype)
 
 
+class _RQVQAScorer:
+    def __init__(self, predictor: RQVQAPredictor, viewing: Viewing) -> None:
+        assert viewing.test is not None
+        self._predictor, self._device, self._given = predictor, viewing.device, predictor.features_of(viewing.test.path)
+        self._pass = predictor.start(viewing.size, viewing.test.count(), viewing.fps, self._device, torch.float32)
+
+    def push(self, chunk: Chunk) -> None:
+        for frame in chunk.windowed.test:
+            self._pass.push(lambda frame=frame: frame.rgb(self._device)[None])  # type: ignore[misc]
+
+    def finish(self) -> Outcome:
+        return Outcome(float(self._predictor.rate(self._pass, self._given, self._device, torch.float32)), [], {}, {})
+
+
+def _refusing_a_reference(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
+    """A reference would land in the place of `model`, and Python's own error would not say what is wrong."""
+
+    @wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Tensor:
+        if "target" in keywords or any(isinstance(x, Pixels) for x in (*arguments[1:2], keywords.get("model"))):
+            raise InputError("rqvqa takes no reference: call rqvqa(preds, model=FILE), without the target")
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+@_refusing_a_reference
 def rqvqa(
-    preds: Tensor,
+    preds: Pixels,
     model: PathLike | None = None,
-    fps: float = 30,
+    fps: float | None = None,
     *,
     features: dict[str, Tensor] | None = None,
+    reduction: Reduction = "none",
+    dim_order: str | None = None,
     validate_args: bool = True,
 ) -> Tensor:
     """RQ-VQA's predicted rating, [B], without a reference: on the scale of the ratings that it was trained on.
 
     Args:
-        preds, validate_args: As for `holoqa`. Any clip is scored whole, and an image is a clip of one frame.
+        preds: As for `holoqa`. Any clip is scored whole, and an image is a clip of one frame.
         model: The file from `xrqa train experiment=rqvqa` or `xrqa convert`. No weights come with the toolkit.
-        fps: Frames per second. The model looks at each second once.
+        fps: Frames per second, by default 30. The model looks at each second once.
         features: Frozen branches that are not to be run, by name, with their means over time [B, width].
+        reduction, dim_order, validate_args: As for `holoqa`.
     """
-    return RQVQAJudge(model, tuple(features or ()))(preds, fps, features, validate_args)
+    predictor, preds = RQVQAPredictor(model, given=tuple(features or ())), as_batch("preds", preds, dim_order)
+    return reduced(predictor.scores(preds, clip_rate(fps, preds, dim_order), features, validate_args), reduction)
+
+
+register_metric(
+    "rqvqa",
+    RQVQAPredictor,
+    summary="RQ-VQA, without a reference, on its ratings' scale",
+    higher_is_better=True,
+    min_side=Branch.min_side,
+    takes=["model", "feature_folder"],
+    needs="a trained model",
+    general=False,
+    has_reference=False,
+)

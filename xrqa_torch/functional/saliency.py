@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
+from xrqa_torch.functional.layout import Pixels
 from xrqa_torch.models.saliency import SpectralSaliency
 from xrqa_torch.tensor_checks import check_layout, check_values
 
-Predictor = Callable[[Tensor], Tensor]
-Saliency = Tensor | Predictor | bool | None
+SaliencyModel = Callable[[Tensor], Tensor]
+Saliency = Pixels | SaliencyModel | bool | None
 
 
 def _check_maps(maps: Tensor, count: int, validate_args: bool) -> None:
@@ -24,7 +25,9 @@ def _check_maps(maps: Tensor, count: int, validate_args: bool) -> None:
             raise InputError("a saliency map must not be negative, nor 0 everywhere")
 
 
-def split_saliency(saliency: Saliency, clips: Tensor, validate_args: bool) -> tuple[Tensor | None, Predictor | None]:
+def split_saliency(
+    saliency: Saliency, clips: Tensor, validate_args: bool
+) -> tuple[Tensor | None, SaliencyModel | None]:
     """Either maps [B, 1, T, h, w] for checked `clips` [B, C, T, H, W], or a checked predictor, or neither."""
     if isinstance(saliency, Tensor):
         _check_maps(saliency, len(clips), validate_args)
@@ -43,3 +46,8 @@ def split_saliency(saliency: Saliency, clips: Tensor, validate_args: bool) -> tu
         return maps.detach().to(images.dtype)
 
     return None, predict
+
+
+def maps_from_pictures(pictures: Tensor | None) -> Tensor | None:
+    """Saliency that was read as RGB [B, 3, T, H, W], as checked maps [B, 1, T, H, W]."""
+    return None if pictures is None else split_saliency(pictures.mean(1, keepdim=True), pictures, validate_args=True)[0]

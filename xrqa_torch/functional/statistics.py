@@ -93,7 +93,7 @@ def measure(
     model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None, windows: Windows | None = None
 ) -> Statistics:
     given = [x for x in (preds, target, gaze) if x is not None]
-    if _is_plain_cpu_work(given) and (span := _span(model, preds, target, gaze)):
+    if model.kernel is not None and _is_plain_cpu_work(given) and (span := _span(model, preds, target, gaze)):
         is_light = span[0] < 0 or span[1] > 1 or model.display.transfer == "linear"
         tracks = [None] * len(preds) if gaze is None else gaze.expand(len(preds), -1, -1).split(1)
         clips = (Clips(*clip, windows) for clip in zip(preds.split(1), target.split(1), tracks, strict=True))

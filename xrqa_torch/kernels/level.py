@@ -20,13 +20,14 @@ class Level:
     """Measures one band of up to `frames` frames, a strip at a time, and leaves the next level in `coarser`."""
 
     def __init__(self, metric: BandMetric, band: int, frame_size: tuple[int, int], frames: int, tests: int) -> None:
-        hvs, self._structure = metric.hvs, metric.has_structure
+        assert metric.kernel is not None
+        hvs, self._structure = metric.hvs, metric.kernel.structure
         self.height, self.width = (-(-side // 2**band) for side in frame_size)
         self.strips = [(start, min(start + STRIP_ROWS, self.height)) for start in range(0, self.height, STRIP_ROWS)]
         channels = len(hvs.temporal.taps)
         self.coarser = aligned_empty(frames, tests + 1, channels, (self.height + 1) // 2, (self.width + 1) // 2)
         self._sums = np.zeros((frames, len(self.strips), tests, channels, 3, 2))
-        self._gain, self._power = f32(band_gain(band)), f32(metric.masking_norm or 0)
+        self._gain, self._power = f32(band_gain(band)), f32(metric.kernel.masking_norm)
         self._table, self._gains = tables()
 
         if hvs.foveated:

@@ -61,6 +61,8 @@ class FusedStream:
         window: tuple[int, int] | None = None,
         tests: int = 1,
     ) -> None:
+        if metric.kernel is None:
+            raise TypeError(f"{type(metric).__name__} has not opted in to a kernel, so only its modules can score it")
         self.metric, self._area, self._chunk = metric, (height, width), chunk
         hvs = metric.hvs
         # HLG's channels act on each other, so no curve stands in for its module.
@@ -83,7 +85,7 @@ class FusedStream:
         self._history = aligned_empty(tests + 1, height, hvs.temporal.memory + chunk, width)
         self._seen = 0
         self._cells = np.empty((tests + 1, chunk, 3, -(-height // CELL_PIXELS), -(-width // CELL_PIXELS)), f32)
-        power = metric.masking_norm or 0
+        power = self._norm = metric.kernel.masking_norm
         height, width = self._size = window or self._area
         bands = range(metric.band_count(height, width))
         # Bands too small for HoloQA's windows have a handful of samples, and are left to the modules.
@@ -151,7 +153,7 @@ class FusedStream:
 
     def _band_statistics(self, frames: int, gaze: Tensor | None) -> Tensor:
         moments = torch.from_numpy(np.stack([level.moments(frames) for level in self._levels], axis=3)).transpose(0, 1)
-        if norm := self.metric.masking_norm:
+        if norm := self._norm:
             return (moments[..., -1, 0] ** (1 / norm)).float()
         bands = [moments.float()]
         if self._small_bands:

@@ -1,15 +1,19 @@
 """CFIQA and ARIQA as losses."""
 
-from torch import Tensor, nn
+from typing import Any
+
+from torch import Tensor
 
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.cfiqa import DistanceJudge
+from xrqa_torch.functional.cfiqa import ARIQAPredictor, CFIQAPredictor
+from xrqa_torch.functional.layout import Pixels
+from xrqa_torch.functional.reduction import Reduction, reduced
 from xrqa_torch.functional.saliency import Saliency
-from xrqa_torch.losses.reduction import REDUCTIONS, Reduction, check_reduction, constant
+from xrqa_torch.losses.base import Loss, constant
 
 
-class _DistanceLoss(nn.Module):
-    _system: str
+class _DistanceLoss(Loss):
+    _kind: Any
 
     def __init__(
         self,
@@ -19,25 +23,27 @@ class _DistanceLoss(nn.Module):
         weights: PathLike | None = None,
         size: int | None = None,
         reduction: Reduction = "mean",
+        dim_order: str | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__()
-        check_reduction(reduction)
-        self._judge = DistanceJudge(self._system, model, backbone, weights, size)
-        self.reduction, self.validate_args = reduction, validate_args
+        super().__init__(reduction, dim_order, validate_args)
+        self._predictor = self._kind(model, backbone, weights, size)
 
     def extra_repr(self) -> str:
-        return self._judge.source["computes"]
+        return self._predictor.settings["computes"]
 
 
 class CFIQALoss(_DistanceLoss):
     """`functional.cfiqa`, which explains the arguments. It is 0 on identical input. The target gets no gradient."""
 
-    _system = "cfiqa"
+    _kind = CFIQAPredictor
 
-    def forward(self, preds: Tensor, target: Tensor, saliency: Saliency = None) -> Tensor:
-        distances = self._judge.layers(preds, [constant(target)], [saliency], self.validate_args)
-        return REDUCTIONS[self.reduction](distances.mean((1, 2)))
+    def scores(self, preds: Pixels, target: Pixels, saliency: Saliency = None) -> Tensor:
+        """The loss of each image or clip, [B]."""
+        return self._predictor.scores(preds, constant(target), saliency, self.dim_order, self.validate_args)
+
+    def forward(self, preds: Pixels, target: Pixels, saliency: Saliency = None) -> Tensor:
+        return reduced(self.scores(preds, target, saliency), self.reduction)
 
 
 class ARIQALoss(_DistanceLoss):
@@ -46,10 +52,12 @@ class ARIQALoss(_DistanceLoss):
     So it is 0 on identical input. It can fall below 0, for a view that is even less like the background.
     """
 
-    _system = "ariqa"
+    _kind = ARIQAPredictor
 
-    def forward(self, preds: Tensor, target: Tensor, background: Tensor, saliency: Saliency = None) -> Tensor:
-        excess = self._judge.over(
-            preds, constant(target), constant(background), saliency, self.validate_args, from_best=True
-        )
-        return REDUCTIONS[self.reduction](excess.mean(1))
+    def scores(self, preds: Pixels, target: Pixels, background: Pixels, saliency: Saliency = None) -> Tensor:
+        """The loss of each image or clip, [B]."""
+        given = preds, constant(target), constant(background), saliency
+        return self._predictor.scores(*given, self.dim_order, self.validate_args, from_best=True)
+
+    def forward(self, preds: Pixels, target: Pixels, background: Pixels, saliency: Saliency = None) -> Tensor:
+        return reduced(self.scores(preds, target, background, saliency), self.reduction)

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import torch.nn.functional as F
 
-from xrqa_torch.errors import InputError, check_counts, unknown_name, warn
+from xrqa_torch.errors import InputError, warn
 from xrqa_torch.media.clip import RATE_TOLERANCE, Clip
 from xrqa_torch.media.frame import Frame
+from xrqa_torch.media.options import AlignOptions
 
 _FILTERS = {"bicubic": "bicubic", "bilinear": "bilinear", "nearest": "nearest-exact"}
 _SHAPE_TOLERANCE = 0.02
@@ -96,40 +97,21 @@ def _skipping(clip: Clip, count: int) -> Clip:
     return _with_frames(clip, rest(), count=lambda: max(1, clip.count() - count)) if count > 0 else clip
 
 
-@dataclass(frozen=True)
-class Alignment:
-    """The options of `score_files` by these names."""
+def aligned_reference(clip: Clip, options: AlignOptions, numbered: bool) -> Clip:
+    """Resampling gives a reference of variable rate a steady one too, which the temporal filters assume."""
+    steady = _at_rate(clip, clip.fps, numbered=numbered) if options.resample and clip.fps else clip
+    return _skipping(steady, -options.offset)
 
-    resize: str | None = None
-    resample: bool = False
-    by_frame: bool = False
-    offset: int = 0
-    trim: bool = False
 
-    def __post_init__(self) -> None:
-        if self.resize is not None and self.resize not in _FILTERS:
-            raise unknown_name("resize filter", self.resize, _FILTERS)
-        if self.resample and self.by_frame:
-            raise InputError("frames are paired either by their times, with resample, or by their numbers")
-        check_counts(-(2**31), offset=self.offset)
+def sized_like(clip: Clip, reference: Clip, options: AlignOptions) -> Clip:
+    differs = (clip.width, clip.height) != (reference.width, reference.height)
+    return _resized(clip, reference.width, reference.height, options.resize) if options.resize and differs else clip
 
-    def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value}
 
-    def reference(self, clip: Clip, numbered: bool) -> Clip:
-        """Resampling gives a reference of variable rate a steady one too, which the temporal filters assume."""
-        return _skipping(
-            _at_rate(clip, clip.fps, numbered=numbered) if self.resample and clip.fps else clip, -self.offset
-        )
-
-    def sized(self, clip: Clip, reference: Clip) -> Clip:
-        differs = (clip.width, clip.height) != (reference.width, reference.height)
-        return _resized(clip, reference.width, reference.height, self.resize) if self.resize and differs else clip
-
-    def test(self, clip: Clip, reference: Clip) -> Clip:
-        clip = self.sized(clip, reference)
-        if self.resample and clip.fps and reference.fps:
-            clip = _at_rate(clip, reference.fps, elastic=not self.trim)
-        if self.by_frame and clip.fps and reference.fps:
-            clip = _with_frames(clip, (replace(frame, time=None) for frame in clip.frames), fps=reference.fps)
-        return _skipping(clip, self.offset)
+def aligned_test(clip: Clip, reference: Clip, options: AlignOptions) -> Clip:
+    clip = sized_like(clip, reference, options)
+    if options.resample and clip.fps and reference.fps:
+        clip = _at_rate(clip, reference.fps, elastic=not options.trim)
+    if options.by_frame and clip.fps and reference.fps:
+        clip = _with_frames(clip, (replace(frame, time=None) for frame in clip.frames), fps=reference.fps)
+    return _skipping(clip, options.offset)

@@ -12,8 +12,9 @@ import torch
 import torch.nn.functional as F
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.media.clip import Assumptions, Clip, check_pixel_count, warn_of_transparency
+from xrqa_torch.media.clip import Clip, check_pixel_count, warn_of_transparency
 from xrqa_torch.media.frame import Frame
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.vision.photometry import linear_to_pq, linear_to_srgb
 
 _MAGIC = b"v/1\x01"
@@ -59,7 +60,7 @@ def _planes(path: Path) -> np.ndarray:
     return F.pad(torch.from_numpy(np.stack(planes)), (left, right, top, bottom)).numpy()
 
 
-def open_exr(path: Path, assume: Assumptions) -> Clip | None:
+def open_exr(path: Path, options: ReadOptions) -> Clip | None:
     """None if it is no EXR. 1 is the display's white, as in `PerceptualLoss(linear=True)`."""
     with path.open("rb") as file:
         if file.read(len(_MAGIC)) != _MAGIC:
@@ -76,8 +77,8 @@ def open_exr(path: Path, assume: Assumptions) -> Clip | None:
     if float(light.max()) > 1.001:
         warn(f"{path}: reaches {float(light.max()):.4g} times the display's white, and is clipped to it")
     light = light.clamp(0, 1)
-    encoded = linear_to_srgb(light) if assume.pq_white is None else linear_to_pq(light * assume.pq_white)
+    encoded = linear_to_srgb(light) if options.pq_white is None else linear_to_pq(light * options.pq_white)
     frame = Frame.from_rgb(encoded.numpy(), alpha=alpha)
     details = {"codec": "exr", "pixel_format": stored.dtype.name, "bits": 8 * stored.itemsize}
-    transfer = "sdr" if assume.pq_white is None else "pq"
+    transfer = "sdr" if options.pq_white is None else "pq"
     return Clip(path, frame.width, frame.height, None, 1, transfer, details, (still for still in [frame]))

@@ -83,17 +83,17 @@ def read_together(
         coming, pending = fetch(reference), dict(enumerate(map(fetch, others)))
         while True:
             theirs, ours = coming.result(), {}
-            for place, future in pending.items():
+            for index, future in pending.items():
                 try:
-                    ours[place] = _matched(others[place], future.result(), reference, theirs, done, trim)
+                    ours[index] = _matched(others[index], future.result(), reference, theirs, done, trim)
                 except InputError as error:
-                    problems[place] = error
+                    problems[index] = error
             count = min(map(len, [theirs, *ours.values()])) if ours or not others else 0
             if going := count == size:
-                coming, pending = fetch(reference), {place: fetch(others[place]) for place in ours}
+                coming, pending = fetch(reference), {index: fetch(others[index]) for index in ours}
             for frames in (theirs, *ours.values()):
                 del frames[count:]
-            yield theirs, [problems.get(place) or ours[place] for place in range(len(others))]
+            yield theirs, [problems.get(index) or ours[index] for index in range(len(others))]
             if not going:
                 return
             done += count

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.media.clip import Assumptions, warn_of_transparency
+from xrqa_torch.media.clip import warn_of_transparency
 from xrqa_torch.media.frame import Coding, Frame, code_range
+from xrqa_torch.media.options import ReadOptions
 
 # Code points of ITU-T H.273.
 _MATRIX_TAGS = {1: "bt709", 4: "fcc", 5: "bt601", 6: "bt601", 7: "smpte240m", 9: "bt2020"}
@@ -45,7 +46,7 @@ def _is_mirrored(frame: av.VideoFrame) -> bool:
 class PlaneReader:
     """Turns the frames of one stream into upright `Frame`s, with the colour and depth that the first declares."""
 
-    def __init__(self, path: Path, first: av.VideoFrame, assume: Assumptions) -> None:
+    def __init__(self, path: Path, first: av.VideoFrame, options: ReadOptions) -> None:
         self.path = path
         self._signature = _signature(first)
         if first.format.is_bayer or re.search(r"f(16|32)|xyz", first.format.name):
@@ -62,20 +63,23 @@ class PlaneReader:
         self._start = first.time or 0.0
         self._transparent = False
         self.details: dict[str, Any] = {"pixel_format": first.format.name, "bits": self._bits}
-        self._coding = self._read_coding(first, assume)
+        self._coding = self._read_coding(first, options)
 
-    def _read_coding(self, first: av.VideoFrame, assume: Assumptions) -> Coding:
+    def _read_coding(self, first: av.VideoFrame, options: ReadOptions) -> Coding:
         ycbcr = self._layout.name.startswith("yuv")
         tagged_range = "full" if self._layout.name.startswith("yuvj") else _RANGE_TAGS.get(first.color_range)
         if not ycbcr:
             grey = self._layout.name.startswith("gray")
-            self.details["range"] = (tagged_range or assume.range or "full") if grey else "full"
+            self.details["range"] = (tagged_range or options.assume_range or "full") if grey else "full"
             black, white = code_range(self._bits, self.details["range"] == "full")
             return Coding.rgb(white, black)
 
         if first.colorspace != _UNTAGGED and first.colorspace not in _MATRIX_TAGS:
             raise InputError(f"{self.path}: the colour matrix with H.273 code {first.colorspace} is not supported")
-        known = {"matrix": _MATRIX_TAGS.get(first.colorspace) or assume.matrix, "range": tagged_range or assume.range}
+        known = {
+            "matrix": _MATRIX_TAGS.get(first.colorspace) or options.assume_matrix,
+            "range": tagged_range or options.assume_range,
+        }
         usual = {"matrix": "bt709" if first.width >= 1280 or first.height >= 720 else "bt601", "range": "limited"}
         self.details |= {key: value or usual[key] for key, value in known.items()}
         if guessed := [key for key, value in known.items() if value is None]:

@@ -6,7 +6,8 @@ from pathlib import Path
 import av
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.media.clip import Assumptions, check_pixel_count
+from xrqa_torch.media.clip import check_pixel_count
+from xrqa_torch.media.options import ReadOptions
 
 RAW_SUFFIXES = (".yuv", ".raw", ".rgb")
 
@@ -24,21 +25,21 @@ def _frame_bytes(name: str, width: int, height: int) -> int:
     return sum(part.width * part.height * -(-part.bits // 8) for part in layout.components)
 
 
-def raw_options(path: Path, assume: Assumptions) -> dict[str, str]:
+def raw_options(path: Path, options: ReadOptions) -> dict[str, str]:
     """For FFmpeg's raw demuxer, once the file is known to hold a whole number of such frames."""
-    if assume.raw_size is None or assume.raw_format is None:
+    if options.raw_size is None or options.raw_format is None:
         raise InputError(
             f"{path}: raw video has no header; state it, as in --raw-size 1920x1080 --raw-format yuv420p --fps 30"
         )
-    width, height = assume.raw_size
+    width, height = options.raw_size
     check_pixel_count(path, width, height)
-    frames, spare = divmod(path.stat().st_size, size := _frame_bytes(assume.raw_format, width, height))
+    frames, spare = divmod(path.stat().st_size, size := _frame_bytes(options.raw_format, width, height))
     if spare:
         raise InputError(
-            f"{path}: is {frames} frames of {width}×{height} {assume.raw_format} ({size:,} bytes each) and {spare:,} "
+            f"{path}: is {frames} frames of {width}×{height} {options.raw_format} ({size:,} bytes each) and {spare:,} "
             "bytes more; it is truncated, or that geometry is wrong"
         )
-    if frames > 1 and assume.fps is None:
+    if frames > 1 and options.fps is None:
         raise InputError(f"{path}: raw video has no frame rate; state it with --fps")
-    rate = Fraction(assume.fps or 1).limit_denominator(1001)
-    return {"video_size": f"{width}x{height}", "pixel_format": assume.raw_format, "framerate": str(rate)}
+    rate = Fraction(options.fps or 1).limit_denominator(1001)
+    return {"video_size": f"{width}x{height}", "pixel_format": options.raw_format, "framerate": str(rate)}

@@ -9,30 +9,31 @@ from torch import Tensor
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike, content_hash, existing_file
 from xrqa_torch.media.alignment import one_eye
-from xrqa_torch.media.clip import Assumptions, Clip
+from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.exr import open_exr
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.media.image import open_image
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.raw import RAW_SUFFIXES, raw_options
 from xrqa_torch.media.sequence import FRAME_SUFFIXES, frame_files, is_sequence, open_sequence
 from xrqa_torch.media.video import open_video
 
 
-def _open_file(path: PathLike, assume: Assumptions) -> Clip:
+def _open_file(path: PathLike, options: ReadOptions) -> Clip:
     file = existing_file(path)
     if file.suffix.lower() in RAW_SUFFIXES:
-        return open_video(file, assume, raw_options(file, assume))
-    return open_image(file) or open_exr(file, assume) or open_video(file, assume)
+        return open_video(file, options, raw_options(file, options))
+    return open_image(file) or open_exr(file, options) or open_video(file, options)
 
 
-def open_clip(path: PathLike, assume: Assumptions | None = None) -> Clip:
+def open_clip(path: PathLike, options: ReadOptions | None = None) -> Clip:
     """Open a video, an image or numbered frames. Only raw video is known by its suffix, and all else by its content."""
-    assume = assume or Assumptions()
+    options = options or ReadOptions()
     if is_sequence(Path(path)):
-        clip = open_sequence(Path(path), assume.fps, partial(_open_file, assume=assume))
+        clip = open_sequence(Path(path), options.fps, partial(_open_file, options=options))
     else:
-        clip = _open_file(path, assume)
-    return clip if assume.stereo is None else one_eye(clip, assume.stereo, assume.eye)
+        clip = _open_file(path, options)
+    return clip if options.stereo is None else one_eye(clip, options.stereo, int(options.eye == "right"))
 
 
 def clip_hash(path: PathLike) -> str:
@@ -44,7 +45,7 @@ def clip_hash(path: PathLike) -> str:
 def read_clip(path: PathLike, raw_size: tuple[int, int] | None = None, raw_format: str | None = None) -> Tensor:
     """A whole file in memory, as [3, T, H, W] float32 in 0..1. Raw video needs the rest, as in `score_files`."""
     # The frames are the same at any rate.
-    with open_clip(path, Assumptions(fps=1, raw_size=raw_size, raw_format=raw_format)) as clip:
+    with open_clip(path, ReadOptions(fps=1, raw_size=raw_size, raw_format=raw_format)) as clip:
         return stack_frames(list(clip.frames))[0]
 
 

@@ -14,8 +14,9 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.media.clip import Assumptions, Clip, check_pixel_count
+from xrqa_torch.media.clip import Clip, check_pixel_count
 from xrqa_torch.media.frame import Frame
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.planes import PlaneReader
 
 # FFmpeg would also play text as ANSI art, and follow playlists to other files and to URLs.
@@ -137,7 +138,7 @@ def _rate(path: Path, raw: Raw, stream: av.VideoStream) -> tuple[float, bool]:
     return guess, False
 
 
-def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) -> Generator[Frame, None, None]:
+def _frames(path: Path, options: ReadOptions, raw: Raw, facts: dict[str, Any]) -> Generator[Frame, None, None]:
     """The first item is the first frame once more, given as soon as `facts` has been filled in."""
     with open_container(path, raw) as container:
         stream = _video_stream(path, container)
@@ -151,7 +152,7 @@ def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) ->
             raise InputError(f"{path}: holds no frames")
         if len(opening) > 1 and not fps:
             raise InputError(f"{path}: declares no frame rate")
-        read = PlaneReader(path, opening[0], assume)
+        read = PlaneReader(path, opening[0], options)
         if opening[0].color_primaries == _BT2020_PRIMARIES:
             warn(f"{path}: has BT.2020 primaries, but luminance and colour are weighed as for BT.709")
         facts.update(
@@ -178,10 +179,10 @@ def _frames(path: Path, assume: Assumptions, raw: Raw, facts: dict[str, Any]) ->
         yield from map(read, decoded)
 
 
-def open_video(path: Path, assume: Assumptions, raw: Raw = None) -> Clip:
+def open_video(path: Path, options: ReadOptions, raw: Raw = None) -> Clip:
     facts: dict[str, Any] = {}
     # Once started, the generator closes the file however it ends.
-    frames = _frames(path, assume, raw, facts)
+    frames = _frames(path, options, raw, facts)
     first = next(frames)
     return Clip(
         path=path,

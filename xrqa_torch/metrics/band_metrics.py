@@ -6,25 +6,26 @@ from torch import Tensor
 
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.fovvideovdp import fovvideovdp
-from xrqa_torch.functional.holoqa import score_by_recipe, scoring_recipe
-from xrqa_torch.functional.inputs import Gaze, check_fps, check_gaze_matters
-from xrqa_torch.functional.recipe import ModelLike, RegionLike
-from xrqa_torch.metrics.mean_score import MeanScore
+from xrqa_torch.functional.holoqa import score_by_config, scoring_config
+from xrqa_torch.functional.holoqa_config import ModelLike, RegionLike
+from xrqa_torch.functional.inputs import Gaze, check_gaze_matters
+from xrqa_torch.functional.layout import Pixels
+from xrqa_torch.functional.reduction import Reduction
+from xrqa_torch.metrics.score_metric import ClipMetric
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike
 
 
-class _DisplayMetric(MeanScore):
+class _DisplayMetric(ClipMetric):
     is_differentiable = True
     higher_is_better = True
 
-    def __init__(self, fps: float, gaze: Gaze, validate_args: bool, settings: object, **kwargs: Any) -> None:
-        check_fps(fps)
-        super().__init__((fps, gaze.tolist() if isinstance(gaze, Tensor) else gaze, settings), **kwargs)
-        self.fps, self.gaze, self.validate_args = fps, gaze, validate_args
+    def __init__(self, fps: float | None, gaze: Gaze, settings: object, *common: Any, **kwargs: Any) -> None:
+        super().__init__(fps, (gaze.tolist() if isinstance(gaze, Pixels) else gaze, settings), *common, **kwargs)
+        self.gaze = gaze
 
 
 class HoloQA(_DisplayMetric):
-    """The mean of `functional.holoqa`, which explains the arguments: by default 0 to 100, higher is better.
+    """`functional.holoqa`, which explains the arguments, over all updates: by default 0 to 100, higher is better.
 
     With a fitted `model`, it is on that model's scale, and lower is better if it was fitted on DMOS. Further keywords
     go to `torchmetrics.Metric`.
@@ -35,7 +36,7 @@ class HoloQA(_DisplayMetric):
 
     def __init__(
         self,
-        fps: float = 30,
+        fps: float | None = None,
         display: DisplayLike | None = None,
         foveated: bool | None = None,
         gaze: Gaze = None,
@@ -43,32 +44,36 @@ class HoloQA(_DisplayMetric):
         roi: RegionLike = None,
         model: ModelLike = None,
         weights: PathLike | None = None,
+        reduction: Reduction = "mean",
+        dim_order: str | None = None,
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        recipe = scoring_recipe(display, foveated, gaze, roi, model, weights)
-        region = recipe.region and (recipe.region.tracking, recipe.region.fingerprint())
-        super().__init__(
-            fps, gaze, validate_args, (recipe.display, recipe.foveated, region, recipe.settings()), **kwargs
-        )
-        self._recipe, self._foveated = recipe, foveated
-        if recipe.head is not None:
-            self.follow_ratings(recipe.head.higher_is_better)
+        setup = scoring_config(display, foveated, gaze, roi, model, weights)
+        region = setup.region and (setup.region.tracking, setup.region.fingerprint())
+        settings = setup.display, setup.foveated, region, setup.settings()
+        super().__init__(fps, gaze, settings, reduction, dim_order, validate_args, **kwargs)
+        self._setup, self._foveated = setup, foveated
+        if setup.head is not None:
+            self.follow_ratings(setup.head.higher_is_better)
 
-    def update(self, preds: Tensor, target: Tensor, gaze: Gaze = None, boxes: Tensor | None = None) -> None:
-        """Add images [B, C, H, W] or whole clips [B, C, T, H, W].
+    def scores(self, preds: Pixels, target: Pixels, gaze: Gaze = None, boxes: Tensor | None = None) -> Tensor:
+        """[B], without touching the state.
 
         A `gaze` here replaces the constructor's, and `boxes`, as in `Region`, take the place of a search.
         """
-        recipe = self._recipe if boxes is None else self._recipe.with_source(boxes=boxes)
-        check_gaze_matters(gaze, recipe.display, self._foveated, recipe.foveated)
-        self.add_scores(
-            score_by_recipe(recipe, preds, target, self.fps, self.gaze if gaze is None else gaze, self.validate_args)
-        )
+        setup = self._setup if boxes is None else self._setup.with_source(boxes=boxes)
+        check_gaze_matters(gaze, setup.display, self._foveated, setup.foveated)
+        gaze = self.gaze if gaze is None else gaze
+        return score_by_config(setup, preds, target, self._stated_fps, gaze, self.dim_order, self.validate_args)
+
+    def update(self, preds: Pixels, target: Pixels, gaze: Gaze = None, boxes: Tensor | None = None) -> None:
+        """Add the `scores` of images or of whole clips."""
+        self.add_scores(self.scores(preds, target, gaze, boxes))
 
 
 class FovVideoVDP(_DisplayMetric):
-    """The mean of `functional.fovvideovdp`, which explains the arguments: JOD, at most 10, higher is better.
+    """`functional.fovvideovdp`, which explains the arguments, over all updates: JOD, at most 10, higher is better.
 
     Further keywords go to `torchmetrics.Metric`.
     """
@@ -77,20 +82,26 @@ class FovVideoVDP(_DisplayMetric):
 
     def __init__(
         self,
-        fps: float = 30,
+        fps: float | None = None,
         display: DisplayLike = DEFAULT_DISPLAY,
         foveated: bool | None = None,
         gaze: Gaze = None,
         *,
+        reduction: Reduction = "mean",
+        dim_order: str | None = None,
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
         display = Display.load(display)
         check_gaze_matters(gaze, display, foveated)
-        super().__init__(fps, gaze, validate_args, (display, foveated), **kwargs)
+        super().__init__(fps, gaze, (display, foveated), reduction, dim_order, validate_args, **kwargs)
         self._viewing = display, foveated
 
-    def update(self, preds: Tensor, target: Tensor, gaze: Gaze = None) -> None:
-        """Add images [B, C, H, W] or whole clips [B, C, T, H, W]. A `gaze` here replaces the constructor's."""
-        gaze = self.gaze if gaze is None else gaze
-        self.add_scores(fovvideovdp(preds, target, self.fps, *self._viewing, gaze, validate_args=self.validate_args))
+    def scores(self, preds: Pixels, target: Pixels, gaze: Gaze = None) -> Tensor:
+        """[B], without touching the state. A `gaze` here replaces the constructor's."""
+        viewing = self._stated_fps, *self._viewing, self.gaze if gaze is None else gaze
+        return fovvideovdp(preds, target, *viewing, dim_order=self.dim_order, validate_args=self.validate_args)
+
+    def update(self, preds: Pixels, target: Pixels, gaze: Gaze = None) -> None:
+        """Add the `scores` of images or of whole clips."""
+        self.add_scores(self.scores(preds, target, gaze))

@@ -8,16 +8,18 @@ from typing import Any
 from torch import Tensor
 
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.cfiqa import DistanceJudge
-from xrqa_torch.functional.coniqa import ConIQAJudge
-from xrqa_torch.functional.inputs import check_fps
-from xrqa_torch.functional.rqvqa import RQVQAJudge
+from xrqa_torch.functional.cfiqa import ARIQAPredictor, CFIQAPredictor
+from xrqa_torch.functional.coniqa import ConIQAPredictor
+from xrqa_torch.functional.inputs import clip_rate
+from xrqa_torch.functional.layout import Pixels, as_batch, as_pair
+from xrqa_torch.functional.reduction import Reduction
+from xrqa_torch.functional.rqvqa import RQVQAPredictor
 from xrqa_torch.functional.saliency import Saliency
-from xrqa_torch.metrics.mean_score import MeanScore
+from xrqa_torch.metrics.score_metric import ClipMetric, ScoreMetric
 
 
-class ConIQA(MeanScore):
-    """The mean of `functional.coniqa`, which explains the arguments. Lower is better if it was trained on DMOS.
+class ConIQA(ScoreMetric):
+    """`functional.coniqa`, which explains the arguments, over all updates. Lower is better if it was trained on DMOS.
 
     Further keywords go to `torchmetrics.Metric`.
     """
@@ -25,25 +27,33 @@ class ConIQA(MeanScore):
     is_differentiable = True
     higher_is_better = True
 
-    def __init__(self, model: PathLike | None = None, *, validate_args: bool = True, **kwargs: Any) -> None:
-        judge = ConIQAJudge(model)
-        super().__init__(judge.source, **kwargs)
-        self._judge, self.validate_args = judge, validate_args
-        self.follow_ratings(judge.scale is None or judge.scale.higher_is_better)
+    def __init__(
+        self,
+        model: PathLike | None = None,
+        *,
+        reduction: Reduction = "mean",
+        dim_order: str | None = None,
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        predictor = ConIQAPredictor(model)
+        super().__init__(predictor.settings, reduction, dim_order, validate_args, **kwargs)
+        self._predictor = predictor
+        self.follow_ratings(predictor.scale is None or predictor.scale.higher_is_better)
 
-    def scores(self, preds: Tensor, target: Tensor) -> Tensor:
+    def scores(self, preds: Pixels, target: Pixels) -> Tensor:
         """[B], without touching the state."""
-        return self._judge.ratings(preds, target, self.validate_args).mean(1)
+        return self._predictor.ratings(*as_pair(preds, target, self.dim_order), self.validate_args).mean(1)
 
-    def update(self, preds: Tensor, target: Tensor) -> None:
+    def update(self, preds: Pixels, target: Pixels) -> None:
         """Add images [B, C, H, W] or clips [B, C, T, H, W]."""
         self.add_scores(self.scores(preds, target))
 
 
-class _DistanceMetric(MeanScore):
+class _DistanceMetric(ScoreMetric):
     is_differentiable = True
     higher_is_better = False
-    _system: str
+    _kind: Any
 
     def __init__(
         self,
@@ -52,59 +62,61 @@ class _DistanceMetric(MeanScore):
         backbone: str | None = None,
         weights: PathLike | None = None,
         size: int | None = None,
+        reduction: Reduction = "mean",
+        dim_order: str | None = None,
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        judge = DistanceJudge(self._system, model, backbone, weights, size)
-        super().__init__(judge.source, **kwargs)
-        self._judge, self.validate_args = judge, validate_args
+        predictor = self._kind(model, backbone, weights, size)
+        super().__init__(predictor.settings, reduction, dim_order, validate_args, **kwargs)
+        self._predictor = predictor
 
     @property
     def computes(self) -> str:
         """Such as "the untrained Baseline on vgg16"."""
-        return self._judge.source["computes"]
+        return self._predictor.settings["computes"]
 
     def extra_repr(self) -> str:
         return self.computes
 
 
 class CFIQA(_DistanceMetric):
-    """The mean of `functional.cfiqa`, which explains the arguments: a distance, so lower is better.
+    """`functional.cfiqa`, which explains the arguments, over all updates: a distance, so lower is better.
 
     Without a `model` it is the paper's untrained Baseline. Further keywords go to `torchmetrics.Metric`.
     """
 
     plot_lower_bound = 0.0
-    _system = "cfiqa"
+    _kind = CFIQAPredictor
 
-    def scores(self, preds: Tensor, target: Tensor, saliency: Saliency = None) -> Tensor:
+    def scores(self, preds: Pixels, target: Pixels, saliency: Saliency = None) -> Tensor:
         """[B], without touching the state."""
-        return self._judge.layers(preds, [target], [saliency], self.validate_args).mean((1, 2))
+        return self._predictor.scores(preds, target, saliency, self.dim_order, self.validate_args)
 
-    def update(self, preds: Tensor, target: Tensor, saliency: Saliency = None) -> None:
+    def update(self, preds: Pixels, target: Pixels, saliency: Saliency = None) -> None:
         """Add superimposed images or clips, with the layer that is to be judged."""
         self.add_scores(self.scores(preds, target, saliency))
 
 
 class ARIQA(_DistanceMetric):
-    """The mean of `functional.ariqa`, which explains the arguments: lower is better.
+    """`functional.ariqa`, which explains the arguments, over all updates: lower is better.
 
     Without a `model` it stands on the paper's untrained Baseline. Further keywords go to `torchmetrics.Metric`.
     """
 
-    _system = "ariqa"
+    _kind = ARIQAPredictor
 
-    def scores(self, preds: Tensor, target: Tensor, background: Tensor, saliency: Saliency = None) -> Tensor:
+    def scores(self, preds: Pixels, target: Pixels, background: Pixels, saliency: Saliency = None) -> Tensor:
         """[B], without touching the state."""
-        return self._judge.over(preds, target, background, saliency, self.validate_args).mean(1)
+        return self._predictor.scores(preds, target, background, saliency, self.dim_order, self.validate_args)
 
-    def update(self, preds: Tensor, target: Tensor, background: Tensor, saliency: Saliency = None) -> None:
+    def update(self, preds: Pixels, target: Pixels, background: Pixels, saliency: Saliency = None) -> None:
         """Add superimposed views, with their clean AR images and their backgrounds."""
         self.add_scores(self.scores(preds, target, background, saliency))
 
 
-class RQVQA(MeanScore):
-    """The mean of `functional.rqvqa`, which explains the arguments. Lower is better if it was trained on DMOS.
+class RQVQA(ClipMetric):
+    """`functional.rqvqa`, which explains the arguments, over all updates. Lower is better if it was trained on DMOS.
 
     Further keywords go to `torchmetrics.Metric`.
     """
@@ -113,18 +125,27 @@ class RQVQA(MeanScore):
     higher_is_better = True
 
     def __init__(
-        self, model: PathLike | None = None, fps: float = 30, *, validate_args: bool = True, **kwargs: Any
+        self,
+        model: PathLike | None = None,
+        fps: float | None = None,
+        *,
+        reduction: Reduction = "mean",
+        dim_order: str | None = None,
+        validate_args: bool = True,
+        **kwargs: Any,
     ) -> None:
-        check_fps(fps)
-        judge = RQVQAJudge(model)
-        super().__init__((judge.source, fps), **kwargs)
-        self._judge, self.fps, self.validate_args = judge, fps, validate_args
-        self.follow_ratings(judge.scale is None or judge.scale.higher_is_better)
+        predictor = RQVQAPredictor(model)
+        super().__init__(fps, predictor.settings, reduction, dim_order, validate_args, **kwargs)
+        self._predictor = predictor
+        self.follow_ratings(predictor.scale is None or predictor.scale.higher_is_better)
 
-    def scores(self, preds: Tensor, target: Tensor | None = None) -> Tensor:
+    def scores(self, preds: Pixels, target: Pixels | None = None) -> Tensor:
         """[B], without touching the state."""
-        return self._judge(preds, self.fps, None, self.validate_args)
+        clips = as_batch("preds", preds, self.dim_order)
+        return self._predictor.scores(
+            clips, clip_rate(self._stated_fps, clips, self.dim_order), None, self.validate_args
+        )
 
-    def update(self, preds: Tensor, target: Tensor | None = None) -> None:
+    def update(self, preds: Pixels, target: Pixels | None = None) -> None:
         """Add images or whole clips. `target` goes unused, and lets this share a collection with the other metrics."""
         self.add_scores(self.scores(preds, target))

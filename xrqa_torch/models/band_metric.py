@@ -65,14 +65,28 @@ def at_frame_size(x: Tensor, step: int, size: tuple[int, int]) -> Tensor:
     return planes[0, :, : size[0], : size[1]].unflatten(0, x.shape[:-2])
 
 
+class Kernel(NamedTuple):
+    """A model's promise that a fused kernel gives the same `Statistics` as its modules, and which kernel does.
+
+    Attributes:
+        masking_norm: Each band is pooled to this Minkowski mean of the masking map. With 0, to HoloQA's moments.
+        structure: Whether those moments include the structural map's.
+    """
+
+    masking_norm: float = 0
+    structure: bool = False
+
+
 class BandMetric(nn.Module, ABC):
     """A full-reference metric on band responses. Subclasses say how to pool a band, and how to score the result."""
 
     min_side: ClassVar[int]
-    # Tells the fused kernels what `pool_band` is: this Minkowski mean of the masking map, or else HoloQA's moments.
-    masking_norm: ClassVar[float | None] = None
-    # And whether those include the structural map's.
-    has_structure: ClassVar[bool] = False
+    # A class opts in to a kernel in its own body. No subclass inherits that, since it may compute something else.
+    kernel: ClassVar[Kernel | None] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.kernel = vars(cls).get("kernel")
 
     def __init__(
         self, display: DisplayLike = DEFAULT_DISPLAY, fps: float | None = None, foveated: bool | None = None

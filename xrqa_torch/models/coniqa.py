@@ -16,11 +16,11 @@ _ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "gelu": nn.GELU, "s
 _ZERO_GUARD = 1e-6
 
 
-def merit_to_mos(merit: Tensor) -> Tensor:
-    return LOWEST_RATING + (PERFECT - LOWEST_RATING) * merit
+def unit_rating_to_mos(unit_rating: Tensor) -> Tensor:
+    return LOWEST_RATING + (PERFECT - LOWEST_RATING) * unit_rating
 
 
-def mos_to_merit(mos: Tensor) -> Tensor:
+def mos_to_unit_rating(mos: Tensor) -> Tensor:
     return (mos - LOWEST_RATING) / (PERFECT - LOWEST_RATING)
 
 

@@ -1,11 +1,10 @@
 """LPIPS and DISTS from torchmetrics, on torchvision's original ImageNet weights, which they were calibrated on."""
 
 from types import SimpleNamespace
-from unittest.mock import patch
 
 from torch import nn
 
-from xrqa_torch.models.weights import Weights
+from xrqa_torch.models.weights import Weights, constructed_with
 
 _LPIPS_NAMES = {"alexnet": "alex", "vgg16": "vgg"}
 
@@ -27,6 +26,4 @@ def build_dists(weights: Weights) -> nn.Module:
 
     trunk = SimpleNamespace(features=vgg.make_layers(vgg.cfgs["D"]))
     weights.load_into(trunk.features, prefix="features.")
-    # The constructor takes no weights, and would download its own.
-    with patch.object(dists, "vgg16", return_value=trunk):
-        return dists.DISTSNetwork()
+    return constructed_with(dists.DISTSNetwork, {"vgg16": lambda **_: trunk})

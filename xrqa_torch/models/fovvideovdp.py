@@ -8,7 +8,7 @@ Mantiuk et al., "FovVideoVDP: A visible difference predictor for wide field-of-v
 import torch
 from torch import Tensor
 
-from xrqa_torch.models.band_metric import BandMetric, Signals, Statistics, at_frame_size
+from xrqa_torch.models.band_metric import BandMetric, Kernel, Signals, Statistics, at_frame_size
 from xrqa_torch.vision.masking import ContrastMasking
 from xrqa_torch.vision.numerics import safe_pow
 from xrqa_torch.vision.pyramid import visible_bands
@@ -32,7 +32,7 @@ class FovVideoVDPModel(BandMetric):
     """`Statistics.bands` is [B, T, channels, bands]. The metric sees luminance only, so colour goes unused."""
 
     min_side = 4
-    masking_norm = _SPATIAL_NORM
+    kernel = Kernel(masking_norm=_SPATIAL_NORM)
     masking = ContrastMasking()
 
     def band_count(self, height: int, width: int) -> int:

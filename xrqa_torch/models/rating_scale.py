@@ -17,7 +17,7 @@ def label_direction(label: str) -> bool | None:
 
 @dataclass(frozen=True)
 class RatingScale:
-    """Between ratings and merit, which is 0 at the `worst` rating and 1 at the `best`. Neither is a bound."""
+    """Between ratings and unit ratings, which are 0 at the `worst` and 1 at the `best`. Neither is a bound."""
 
     label: str
     worst: float
@@ -27,11 +27,11 @@ class RatingScale:
     def higher_is_better(self) -> bool:
         return self.best > self.worst
 
-    def merit(self, ratings: Values) -> Values:
+    def unit_rating(self, ratings: Values) -> Values:
         return (ratings - self.worst) / (self.best - self.worst)
 
-    def rating(self, merit: Values) -> Values:
-        return self.worst + merit * (self.best - self.worst)
+    def rating(self, unit_rating: Values) -> Values:
+        return self.worst + unit_rating * (self.best - self.worst)
 
 
 def usual_scale(label: str, ratings: np.ndarray) -> RatingScale | None:

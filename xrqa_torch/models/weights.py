@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,19 @@ def torchvision_weights(name: str, version: str = "IMAGENET1K_V1", given: PathLi
     from torchvision.models import get_model_weights
 
     return Weights(name, get_model_weights(name)[version].url, given)
+
+
+def constructed_with(kind: type[nn.Module], stand_ins: dict[str, Any], **arguments: Any) -> nn.Module:
+    """`kind(**arguments)`, for a library's class whose constructor takes no weights and would download its own.
+
+    A private copy of the constructor runs with `stand_ins` for some of its global names. The library itself is not
+    changed, so no other thread or caller sees them.
+    """
+    original: Any = kind.__init__
+    names = original.__globals__ | stand_ins
+    module = kind.__new__(kind)
+    FunctionType(original.__code__, names, None, original.__defaults__, original.__closure__)(module, **arguments)
+    return module
 
 
 @lru_cache(maxsize=8)

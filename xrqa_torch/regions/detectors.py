@@ -1,11 +1,9 @@
 """The trained detectors. Each takes a frame [3, H, W] in 0..1, and gives its one most certain box, or None."""
 
-from unittest.mock import patch
-
 from torch import Tensor, nn
 
 from xrqa_torch.files import PathLike
-from xrqa_torch.models.weights import Weights, frozen_network, torchvision_weights
+from xrqa_torch.models.weights import Weights, constructed_with, frozen_network, torchvision_weights
 
 # torchvision's detectors that were trained on COCO. The first is the default.
 BODY_DETECTORS = (
@@ -28,14 +26,12 @@ def detector_weights(name: str, given: PathLike | None) -> Weights:
 
 
 def _build_yunet(weights: Weights) -> nn.Module:
-    from kornia.contrib import face_detection
+    from kornia.contrib import FaceDetector
     from kornia.models.yunet import YuNet
 
     network = YuNet("test", pretrained=False)
     weights.load_into(network)
-    # The constructor takes no weights, and would download its own.
-    with patch.object(face_detection, "YuNet", return_value=network):
-        return face_detection.FaceDetector(confidence_threshold=_FACE_CONFIDENCE)
+    return constructed_with(FaceDetector, {"YuNet": lambda *_, **__: network}, confidence_threshold=_FACE_CONFIDENCE)
 
 
 def _build_torchvision(weights: Weights) -> nn.Module:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
-from xrqa_torch.media.clip import Assumptions
 from xrqa_torch.media.frame import Frame
+from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.vision.numerics import unit_floats
 
@@ -26,16 +26,16 @@ class Footage:
     height: int
     width: int
     frames: Callable[[], Generator[Frame, None, None]]
-    assume: Assumptions = field(default_factory=Assumptions)
+    options: ReadOptions = field(default_factory=ReadOptions)
 
     @classmethod
-    def of_file(cls, path: PathLike, assume: Assumptions) -> "Footage":
+    def of_file(cls, path: PathLike, options: ReadOptions) -> "Footage":
         def frames() -> Generator[Frame, None, None]:
-            with open_clip(path, assume) as clip:
+            with open_clip(path, options) as clip:
                 yield from clip.frames
 
-        with open_clip(path, assume) as clip:
-            return cls(str(path), clip.height, clip.width, frames, assume)
+        with open_clip(path, options) as clip:
+            return cls(str(path), clip.height, clip.width, frames, options)
 
     @classmethod
     def of_tensor(cls, name: str, clip: Tensor) -> "Footage":
@@ -64,7 +64,7 @@ class Footage:
         other = (
             self.of_tensor(f"the {what}", source)
             if isinstance(source, Tensor)
-            else self.of_file(source, replace(self.assume, matrix="bt709", range=None))
+            else self.of_file(source, replace(self.options, assume_matrix="bt709", assume_range=None))
         )
         if (other.height, other.width) != (self.height, self.width):
             raise InputError(

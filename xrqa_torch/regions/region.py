@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,8 +46,10 @@ class Region:
     boxes: PathLike | Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.mask, np.ndarray):
+            object.__setattr__(self, "mask", torch.from_numpy(self.mask.copy()))
         if not isinstance(self.mask, str | os.PathLike | Tensor | None):
-            raise InputError(f"a mask must be a file or a torch.Tensor, not {type(self.mask).__name__}")
+            raise InputError(f"a mask must be a file, a torch.Tensor or a NumPy array, not {type(self.mask).__name__}")
         if self.kind is not None and self.kind not in KINDS:
             raise unknown_name("region", self.kind, KINDS)
         sources = [name for name in ("mask", "boxes") if getattr(self, name) is not None]

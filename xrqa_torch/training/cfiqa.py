@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from xrqa_torch.devices import full_precision
 from xrqa_torch.errors import InputError
-from xrqa_torch.functional.framewise import full_precision
 from xrqa_torch.models.cfiqa.distance import DistanceHead, pool_differences, two_pathways
 from xrqa_torch.models.cfiqa.objective import PairObjective
 from xrqa_torch.models.cfiqa.setup import FeatureSetup
@@ -29,7 +29,7 @@ class CFIQATask(RatedTask):
         score_weight, rank_weight: Of the two losses; 0 switches one off.
     """
 
-    system, predicts_merit = "cfiqa", False
+    system, predicts_unit_rating = "cfiqa", False
     references: tuple[str, ...] = ("reference",)
 
     def __init__(
@@ -102,7 +102,7 @@ class CFIQATask(RatedTask):
     def losses(self, batch: Item) -> dict[str, Tensor]:
         views = zip(*(batch[key].tolist() for key in ("rows", "flip", "box")), strict=True)
         pooled = [self.pooled(row, flip, tuple(box)) for rows, flip, box in views for row in rows]
-        terms = self.objective(self._distances(pooled).unflatten(0, (-1, 2)), batch["merit"])
+        terms = self.objective(self._distances(pooled).unflatten(0, (-1, 2)), batch["unit_rating"])
         return {
             name: weight * term for (name, weight), term in zip(self._weights.items(), terms, strict=True) if weight
         }

@@ -45,7 +45,7 @@ def _differences(then: dict[str, Any], now: dict[str, Any], prefix: str = "") ->
     return found
 
 
-class Keeper(Callback):
+class BestEpoch(Callback):
     """Keeps the epoch that is best on the validation rows, and saves the run after every epoch.
 
     `identity` is what must be the same for the run to be resumed.

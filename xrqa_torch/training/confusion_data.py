@@ -85,9 +85,9 @@ class ConfusionData(RatedData):
     def digests(self) -> list[str]:
         return self.images.digests()
 
-    def held_out_merit(self, rows: list[int]) -> np.ndarray:
+    def held_out_unit_rating(self, rows: list[int]) -> np.ndarray:
         """The paper trains on the raw MOS, and reports against the z-scored one."""
-        return self.table.numbers("mosz")[rows] if self._is_database else super().held_out_merit(rows)
+        return self.table.numbers("mosz")[rows] if self._is_database else super().held_out_unit_rating(rows)
 
     def _grouped(self, keys: Sequence[object]) -> list[list[int]]:
         groups = defaultdict(list)
@@ -113,7 +113,7 @@ class ConfusionData(RatedData):
             "flip": random.random() < self.flip,
             "box": np.array(_random_box(random) if random.random() < self.crop else WHOLE),
         }
-        return {"rows": np.array(key), "merit": np.array([self.merit(row) for row in key])} | view
+        return {"rows": np.array(key), "unit_rating": np.array([self.unit_rating(row) for row in key])} | view
 
     def held_out_item(self, row: int, random: Random) -> Item:
         return {}

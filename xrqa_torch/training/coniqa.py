@@ -96,7 +96,7 @@ class PairData(RatedData):
         return {"preds": preds, "target": target}
 
     def training_item(self, key: int, random: Random) -> Item:
-        return self._pair(self.pairs[key], random) | {"merit": self.merit(key)}
+        return self._pair(self.pairs[key], random) | {"unit_rating": self.unit_rating(key)}
 
     def held_out_item(self, row: int, random: Random) -> Item:
         return self._pair(self.pairs[row], random, whole=True)
@@ -155,7 +155,7 @@ class ConIQATask(RatedTask):
 
     def losses(self, batch: dict[str, Item]) -> dict[str, Tensor]:
         rated, unrated = batch["rated"], batch.get("unrated")
-        mos = coniqa.merit_to_mos(rated["merit"])
+        mos = coniqa.unit_rating_to_mos(rated["unit_rating"])
         groups = [coniqa.transform_pairs(rated["preds"], rated["target"], mos, self.most_blend)]
         groups += self._anchors(rated["target"])
         supervised = sum(len(group[0]) for group in groups)
@@ -171,4 +171,4 @@ class ConIQATask(RatedTask):
         return terms
 
     def judge(self, batch: Item) -> Tensor:
-        return coniqa.mos_to_merit(self.network(batch["preds"], batch["target"]))
+        return coniqa.mos_to_unit_rating(self.network(batch["preds"], batch["target"]))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError, unknown_name, warn
-from xrqa_torch.functional.rqvqa import Pass
+from xrqa_torch.functional.rqvqa import BranchPass
 from xrqa_torch.media.decord_reader import decord_frames
 from xrqa_torch.media.reading import clip_hash, open_clip
 from xrqa_torch.models.rqvqa.branches import frozen_branch
@@ -74,7 +74,7 @@ class FeatureCache:
             return paths
         with open_clip(video) as clip:
             try:
-                running = Pass(list(branches.values()), (clip.height, clip.width), clip.count(), clip.fps)
+                running = BranchPass(list(branches.values()), (clip.height, clip.width), clip.count(), clip.fps)
             except InputError as error:
                 raise InputError(f"{video}: {error}") from None
             by_decord = self.reader == "decord" and clip.fps is not None

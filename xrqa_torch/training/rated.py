@@ -117,17 +117,21 @@ class RatedData(SplitData):
         scale = RatingScale(label, float(worst), float(best))
         if label_direction(label) not in (None, scale.higher_is_better):
             warn(f"{self.source}: data.worst and data.best run against what the name {label!r} suggests")
-        for row in np.flatnonzero(np.abs(scale.merit(self.ratings) - 0.5) > 0.5 + 1e-9).tolist():
+        for row in np.flatnonzero(np.abs(scale.unit_rating(self.ratings) - 0.5) > 0.5 + 1e-9).tolist():
             raise self.table.error(row, f"{self.ratings[row]:g} is outside the scale from {worst:g} to {best:g}")
         return scale
 
-    def merit(self, row: int) -> np.float32:
+    def unit_rating(self, row: int) -> np.float32:
         """The rating from 0, the worst, to 1."""
-        return np.float32(self.scale.merit(self.ratings[row]))
+        return np.float32(self.scale.unit_rating(self.ratings[row]))
+
+    def held_out_unit_rating(self, rows: list[int]) -> np.ndarray:
+        """What the figures are against. Higher is better."""
+        return self.scale.unit_rating(self.ratings[rows])
 
     def held_out_merit(self, rows: list[int]) -> np.ndarray:
-        """What the figures are against. Higher is better."""
-        return self.scale.merit(self.ratings[rows])
+        """The name of `held_out_unit_rating` in release 0.2.0."""
+        return self.held_out_unit_rating(rows)
 
     def check_files(self, column: str, must_exist: bool = True) -> dict[str, str]:
         """Refuse a file that is on two sides under two contents' names. Gives the side of each one's hash.

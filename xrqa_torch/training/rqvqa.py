@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xrqa_torch.functional.framewise import full_precision
+from xrqa_torch.devices import full_precision
 from xrqa_torch.models.backbones import Backbone
 from xrqa_torch.models.rqvqa.convert import backbone_tensors
 from xrqa_torch.models.rqvqa.model import Ensemble, plcc_loss
@@ -53,7 +53,7 @@ class RQVQATask(RatedTask):
 
     def losses(self, batch: Item) -> dict[str, Tensor]:
         spatial = [self.member.spatial.features(batch["squares"])] if "squares" in batch else []
-        return {"loss": plcc_loss(self.network(batch["features"], spatial), batch["merit"])}
+        return {"loss": plcc_loss(self.network(batch["features"], spatial), batch["unit_rating"])}
 
     def judge(self, batch: Item) -> Tensor:
         spatial = []
@@ -63,7 +63,7 @@ class RQVQATask(RatedTask):
         # Half precision would tie the scores of neighbours.
         with full_precision(self.device):
             scores = self.network(batch["features"], [x.float() for x in spatial])
-        return self.data.scale.merit(scores) if self._calibrated else scores
+        return self.data.scale.unit_rating(scores) if self._calibrated else scores
 
     def finish(self, validation: dict[int, np.ndarray]) -> None:
         line = np.polyfit(list(validation.values()), self.data.ratings[list(validation)], 1)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xrqa_torch.devices import find_device
 from xrqa_torch.errors import InputError, check_counts
 from xrqa_torch.evaluation import columns
-from xrqa_torch.functional.conditions import find_device
 from xrqa_torch.media.reading import clip_hash
 from xrqa_torch.media.tables import Table, read_table
 from xrqa_torch.models.rqvqa.branches import (
@@ -61,7 +61,7 @@ class _FeatureData(RatedData):
         ]
 
     def _item(self, row: int) -> Item:
-        return {"features": {name: x[row] for name, x in self.features.items()}, "merit": self.merit(row)}
+        return {"features": {name: x[row] for name, x in self.features.items()}, "unit_rating": self.unit_rating(row)}
 
     def training_item(self, key: int, random: Random) -> Item:
         return self._item(key)

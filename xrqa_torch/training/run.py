@@ -23,7 +23,7 @@ from xrqa_torch.errors import InputError, InputWarning, check_counts, warn
 from xrqa_torch.files import PathLike, json_text, write_text
 from xrqa_torch.media.tables import column_key, write_table
 from xrqa_torch.models.trained import save_trained
-from xrqa_torch.training.checkpoints import Keeper, SafeCheckpointIO
+from xrqa_torch.training.checkpoints import BestEpoch, SafeCheckpointIO
 from xrqa_torch.training.config import Builder, compose, expand
 from xrqa_torch.training.task import RatedTask, Task
 
@@ -71,7 +71,7 @@ def _check_folder(out: Path, resume: bool) -> None:
         raise InputError(f"{out}: holds a run already; add resume=true to go on with it, or choose another out")
 
 
-def _make_trainer(settings: dict[str, Any], out: Path, keeper: Keeper) -> Trainer:
+def _make_trainer(settings: dict[str, Any], out: Path, best_epoch: BestEpoch) -> Trainer:
     check_counts(**{"trainer.max_epochs": settings["max_epochs"] or 0})
     if "16-true" in str(settings.get("precision")):
         raise InputError("trainer.precision: the weights must stay in 32 bits; use bf16-mixed or 16-mixed")
@@ -79,7 +79,7 @@ def _make_trainer(settings: dict[str, Any], out: Path, keeper: Keeper) -> Traine
         return Builder(settings)(
             default_root_dir=out,
             logger=[CSVLogger(out, "logs"), TensorBoardLogger(out, "tensorboard", default_hp_metric=False)],
-            callbacks=[keeper],
+            callbacks=[best_epoch],
             plugins=[SafeCheckpointIO(), *([_SyncBatchNorm()] if settings.get("sync_batchnorm") else [])],
             enable_checkpointing=False,
             # The data modules share out their rows themselves, anew for each epoch.
@@ -111,10 +111,12 @@ def _run(config: dict[str, Any], report: Report) -> dict[str, Any]:
     identity = {key: config[key] for key in ("seed", "model", "optimizer", "schedule")}
     identity["data"] = {key: value for key, value in config["data"].items() if key not in _FREE}
     checkpoint = out / "last.ckpt"
-    keeper = Keeper(checkpoint, identity | {"rows": data.fingerprint(), "network": task.product_settings()}, report)
+    best_epoch = BestEpoch(
+        checkpoint, identity | {"rows": data.fingerprint(), "network": task.product_settings()}, report
+    )
     if resuming := checkpoint.exists():
-        keeper.restore()
-    trainer = _make_trainer(config["trainer"], out, keeper)
+        best_epoch.restore()
+    trainer = _make_trainer(config["trainer"], out, best_epoch)
     if trainer.is_global_zero:
         write_text(out / "config.yaml", OmegaConf.to_yaml(config))
         report(f"{'resuming' if resuming else 'training'} in {out}, on {data.describe()}")
@@ -127,7 +129,7 @@ def _run(config: dict[str, Any], report: Report) -> dict[str, Any]:
 
     before = {"test_untrained": test()} if config["test_untrained"] else {}
     trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resuming else None, weights_only=True)
-    if not (best := keeper.best):
+    if not (best := best_epoch.best):
         raise InputError(f"no epoch had a validation {task.monitor}: none was validated, or its scores were constant")
     if isinstance(task, RatedTask) and best["figures"]["srcc"] <= 0:
         warn(f"{out}: even the best epoch ranks the validation rows no better than chance; train it for longer")

@@ -109,24 +109,24 @@ class RatedTask(Task):
 
     monitor = "srcc"
     data: Any
-    # Whether `judge` gives merit, which maps to a rating. Otherwise it gives a distance.
-    predicts_merit = True
+    # Whether `judge` gives a unit rating, which maps to a rating. Otherwise it gives a distance.
+    predicts_unit_rating = True
 
     def __init__(self, data: Any, **optimisation: Any) -> None:
         super().__init__(data, **optimisation)
         self.scale = data.scale
 
     def figures(self, rows: list[int], judged: np.ndarray) -> dict[str, float]:
-        merit = self.data.held_out_merit(rows)
-        scores = judged.astype(np.float64) * (1 if self.predicts_merit else -1)
-        if not (np.isfinite(scores).all() and np.ptp(scores) and np.ptp(merit)):
+        unit_rating = self.data.held_out_unit_rating(rows)
+        scores = judged.astype(np.float64) * (1 if self.predicts_unit_rating else -1)
+        if not (np.isfinite(scores).all() and np.ptp(scores) and np.ptp(unit_rating)):
             return {"srcc": math.nan, "plcc": math.nan}
         return {
-            "srcc": float(stats.spearmanr(scores, merit).statistic),
-            "plcc": float(np.corrcoef(scores, merit)[0, 1]),
+            "srcc": float(stats.spearmanr(scores, unit_rating).statistic),
+            "plcc": float(np.corrcoef(scores, unit_rating)[0, 1]),
         }
 
     def test_scores(self) -> dict[int, float]:
         """For each test row, what `xrqa score` gives."""
         scores = {row: float(score) for row, score in self.results["test"].items()}
-        return {row: self.data.scale.rating(x) for row, x in scores.items()} if self.predicts_merit else scores
+        return {row: self.data.scale.rating(x) for row, x in scores.items()} if self.predicts_unit_rating else scores

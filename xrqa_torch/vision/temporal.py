@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from numbers import Real
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,11 @@ PEAK_HZ = (0.0, 5.0)
 # What a difference in the fast channel counts beside one in the slow, as FovVideoVDP fitted it on rated video.
 FAST_WEIGHT = 0.25
 _LAG_SECONDS, _BANDWIDTH, _FAST_GAIN = 0.06, 0.5, 0.062170507756932
+
+
+def check_fps(fps: float) -> None:
+    if isinstance(fps, bool) or not isinstance(fps, Real) or not 0 < fps <= HIGHEST_FPS:
+        raise InputError(f"fps must be a number above 0 and up to {HIGHEST_FPS}, not {fps!r}")
 
 
 def temporal_taps(fps: float) -> tuple[list[float], list[float]]:

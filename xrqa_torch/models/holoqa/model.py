@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from xrqa_torch.models.band_metric import BandMetric, Signals, Statistics, at_frame_size
+from xrqa_torch.models.band_metric import BandMetric, Kernel, Signals, Statistics, at_frame_size
 from xrqa_torch.models.holoqa.head import DEFAULT_FIT, MonotoneHead
 from xrqa_torch.models.holoqa.maps import BLOCK, EntropyDifference, StructuralDissimilarity
 from xrqa_torch.vision.colour import CELL_PIXELS
@@ -46,6 +46,7 @@ class HoloQAModel(BandMetric):
     # The coarsest band must hold one 7×7 window.
     min_side = 25
     has_structure = True
+    kernel = Kernel(structure=True)
 
     def __init__(
         self, display: DisplayLike = DEFAULT_DISPLAY, fps: float | None = None, foveated: bool | None = None
@@ -97,6 +98,7 @@ class DefaultScoreModel(HoloQAModel):
     """The default score without the features. Its head has no use for the structural map."""
 
     has_structure = False
+    kernel = Kernel()
 
     def named_features(self, statistics: Statistics) -> dict[str, Tensor]:
         return {}

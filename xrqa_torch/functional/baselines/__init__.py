@@ -1,0 +1,1 @@
+"""The established metrics that the toolkit's own are compared with."""

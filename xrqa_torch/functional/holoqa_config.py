@@ -1,0 +1,154 @@
+"""Which HoloQA is meant: its region, its features and its head, from the options and from a fitted model."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import PathLike
+from xrqa_torch.functional.fitted import FittedHead
+from xrqa_torch.models.backbones import FINE_TUNED, MOCO_V3, Backbone
+from xrqa_torch.models.holoqa import FEATURE_NAMES, HoloQAModel
+from xrqa_torch.models.holoqa.content import CONTENT_NAMES
+from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES, ExtendedHoloQAModel
+from xrqa_torch.models.holoqa.model import DefaultScoreModel
+from xrqa_torch.models.regressor import Regressor
+from xrqa_torch.models.trained import Trained, trained_system
+from xrqa_torch.models.weights import RANDOM
+from xrqa_torch.regions import Region
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, DisplayLike, is_foveated
+
+# The paper's four versions (section IV-D): whether the backbone is fine-tuned, and whether the box is tracked.
+CONFIGS = {
+    "holoqa": (False, False),
+    "holoqa_tracking": (False, True),
+    "holoqa+": (True, False),
+    "holoqa+_tracking": (True, True),
+}
+
+RegionLike = str | Region | None
+ModelLike = PathLike | Regressor | None
+
+
+def holoqa_feature_names(content: bool = False, extended: bool = False) -> tuple[str, ...]:
+    """The columns of `holoqa_features`: the paper's 36, then 16 if there is a backbone, then 64 if it is extended."""
+    return FEATURE_NAMES + CONTENT_NAMES * content + EXTENDED_NAMES * extended
+
+
+@dataclass(frozen=True)
+class HoloQAConfig:
+    """A `region` here has its kind and its tracking settled."""
+
+    display: Display
+    foveated: bool
+    region: Region | None = None
+    backbone: Backbone | None = None
+    extended: bool = False
+    head: FittedHead | None = None
+    wants_features: bool = True
+
+    @property
+    def band_model(self) -> type[HoloQAModel]:
+        if not self.wants_features and self.head is None:
+            return DefaultScoreModel
+        return ExtendedHoloQAModel if self.extended else HoloQAModel
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return holoqa_feature_names(self.backbone is not None, self.extended)
+
+    def region_settings(self) -> dict[str, Any] | None:
+        return {"kind": self.region.kind, "tracking": self.region.tracking} if self.region else None
+
+    def backbone_settings(self) -> dict[str, Any] | None:
+        return {"name": self.backbone.name, "weights": self.backbone.weights.identity()} if self.backbone else None
+
+    def settings(self) -> dict[str, Any]:
+        """What HoloQA adds to the viewing conditions. It raises if weights are missing."""
+        head = self.head.settings() if self.head else {}
+        return {"backbone": self.backbone_settings(), "extended": self.extended} | head
+
+    def with_source(self, **source: Any) -> "HoloQAConfig":
+        """With the region's boxes taken from this `mask` or these `boxes`."""
+        config = replace(self, region=_settle(Region(**source), self.region_settings()))
+        if self.head is not None:
+            self.head.check_region(config.region_settings())
+        return config
+
+    def rate(self, features: dict[str, Tensor]) -> Tensor:
+        """The fitted head on features [B] by name."""
+        assert self.head is not None
+        return self.head.regressor(torch.stack([features[name] for name in self.head.features], dim=1))
+
+
+def as_region(roi: RegionLike) -> Region | None:
+    if not isinstance(roi, str | Region | None):
+        raise InputError(f'roi must be "face", "body" or a Region, such as Region(boxes=...), not {type(roi).__name__}')
+    return Region(roi) if isinstance(roi, str) else roi
+
+
+def _settle(region: Region | None, defaults: dict[str, Any] | None) -> Region | None:
+    """Fill in what the user left open."""
+    if region is None and defaults is None:
+        return None
+    region, defaults = region or Region(), defaults or {}
+    kind = region.kind or defaults.get("kind") or ("box" if region.method in ("boxes", "mask") else None)
+    if kind is None and region.method == "auto" and not region.tracking:
+        return None
+    if kind is None:
+        raise InputError("tracking and detectors need a region: face or body")
+    return replace(
+        region, kind=kind, tracking=defaults.get("tracking", False) if region.tracking is None else region.tracking
+    )
+
+
+def _configured(
+    config: str, region: Region | None, backbone: str | None, weights: PathLike | None
+) -> tuple[Region | None, str]:
+    if config not in CONFIGS:
+        raise unknown_name("configuration", config, CONFIGS)
+    fine_tuned, tracking = CONFIGS[config]
+    region = _settle(region, {"kind": "body", "tracking": tracking})
+    assert region is not None
+    if region.tracking != tracking:
+        raise InputError(f"the configuration {config} is {'with' if tracking else 'without'} tracking")
+    if fine_tuned and weights is None and (backbone is not None or region.kind not in FINE_TUNED):
+        raise InputError(f"the configuration {config} needs a file of fine-tuned weights")
+    return region, backbone or (FINE_TUNED.get(str(region.kind), MOCO_V3) if fine_tuned else MOCO_V3)
+
+
+def resolve_config(
+    display: DisplayLike | None = None,
+    foveated: bool | None = None,
+    roi: RegionLike = None,
+    config: str | None = None,
+    backbone: str | None = None,
+    weights: PathLike | None = None,
+    extended: bool = False,
+    model: ModelLike = None,
+) -> HoloQAConfig:
+    """What is not given comes from the fitted `model`, if there is one. What is given must agree with it."""
+    if weights is not None and not isinstance(weights, str | os.PathLike):
+        raise InputError(f'weights must be a file or "random", not {type(weights).__name__}')
+    if backbone is None and model is None and weights is not None and weights != RANDOM and trained_system(weights):
+        backbone = Trained.read(weights, "moco").settings.get("backbone")
+    region = as_region(roi)
+    head = None if model is None else FittedHead.load(model)
+    defaults = head.region if head else None
+    if config is not None:
+        region, backbone = _configured(config, _settle(region, defaults) if defaults else region, backbone, weights)
+    if head is not None:
+        display = head.display if display is None else display
+        foveated = head.foveated if foveated is None else foveated
+        backbone, extended = backbone or head.backbone, extended or head.extended
+    if weights is not None and head is not None and backbone is None:
+        raise InputError(f"{head.name}: uses no backbone, so it takes no weights")
+    chosen = Backbone(backbone or MOCO_V3, weights) if backbone or weights is not None else None
+    loaded = Display.load(DEFAULT_DISPLAY if display is None else display)
+    resolved = HoloQAConfig(loaded, is_foveated(loaded, foveated), _settle(region, defaults), chosen, extended, head)
+    if head is not None:
+        head.check(loaded, resolved.foveated, resolved.region_settings(), resolved.backbone_settings())
+    return resolved

@@ -1,0 +1,86 @@
+"""From arrays and tensors with their axes in any order, to batches [B, C, H, W] or [B, C, T, H, W]."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.vision.numerics import working_dtype
+
+Pixels = Tensor | np.ndarray
+
+# ColorVideoVDP calls the frames F, and PyTorch calls the batch N.
+_AXES = {"B": "B", "N": "B", "C": "C", "T": "T", "F": "T", "H": "H", "W": "W"}
+
+
+def parse_dim_order(dim_order: str | None) -> str | None:
+    """In the letters B, C, T, H and W."""
+    if dim_order is None:
+        return None
+    order = "".join([_AXES.get(letter, "?") for letter in dim_order.upper()]) if isinstance(dim_order, str) else "?"
+    if "?" in order or "H" not in order or "W" not in order or len(set(order)) < len(order):
+        raise InputError(
+            "dim_order must name each axis once, with H and W and any of B (batch), C (colour) and T or F (frames), "
+            f'as in "HWC"; not {dim_order!r}'
+        )
+    return order
+
+
+def _as_tensor(name: str, x: Any, like: Any) -> Any:
+    """An array goes to the device of the tensor `like`, and does not raise its precision. All else is left as it is."""
+    if not isinstance(x, np.ndarray):
+        return x
+    try:
+        # PyTorch takes no read-only arrays, negative strides or foreign byte order.
+        tensor = torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be floats, uint8 or uint16, not {x.dtype}") from None
+    if not isinstance(like, Tensor):
+        return tensor
+    return tensor.to(like.device, working_dtype(like) if tensor.dtype == torch.float64 else tensor.dtype)
+
+
+def _arranged(x: Tensor, order: str) -> Tensor:
+    wanted = "BCTHW" if "T" in order else "BCHW"
+    for axis in wanted:
+        if axis not in order:
+            x, order = x[None], axis + order
+    return x.permute([order.index(axis) for axis in wanted])
+
+
+def as_batch(name: str, x: Any, dim_order: str | None, like: Any = None) -> Any:
+    """A view in the usual layout. Without a `dim_order`, [C, H, W] is one image, and other shapes stay as they are."""
+    x, order = _as_tensor(name, x, like), parse_dim_order(dim_order)
+    if not isinstance(x, Tensor):
+        return x
+    if order is None:
+        return x[None] if x.ndim == 3 and x.shape[0] in (1, 3) else x
+    if x.ndim != len(order):
+        raise InputError(f"{name} is {list(x.shape)}, but dim_order {dim_order!r} names {len(order)} axes")
+    if "C" in order and (channels := x.shape[order.index("C")]) not in (1, 3):
+        raise InputError(
+            f"{name} is {list(x.shape)}, so dim_order {dim_order!r} gives it {channels} channels, not 1 or 3"
+        )
+    return _arranged(x, order)
+
+
+def as_pair(preds: Pixels, target: Pixels, dim_order: str | None) -> tuple[Tensor, Tensor]:
+    return as_batch("preds", preds, dim_order, target), as_batch("target", target, dim_order, preds)
+
+
+def as_companion(name: str, x: Any, dim_order: str | None, like: Tensor) -> Any:
+    """A background or a map that goes with the batch `like`. What is neither array nor tensor is left as it is.
+
+    Its axes are in the order of the inputs'. One picture may serve all, so it may lack T, or B and T, or all but H, W.
+    """
+    x, order = _as_tensor(name, x, like), parse_dim_order(dim_order)
+    if not isinstance(x, Tensor):
+        return x
+    if order is None:
+        return x[None, None] if x.ndim == 2 else as_batch(name, x, None)
+    for lacking in ("", "T", "BT", "BTC"):
+        if len(own := "".join([axis for axis in order if axis not in lacking])) == x.ndim:
+            return _arranged(x, own)
+    raise InputError(f"{name} is {list(x.shape)}, which does not fit dim_order {dim_order!r}")

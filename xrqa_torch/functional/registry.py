@@ -1,0 +1,210 @@
+"""The metrics by name. Built-in metrics, plug-ins and users' own all enter through `register_metric`."""
+
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.metadata import entry_points
+from threading import RLock
+from types import ModuleType
+from typing import Any
+
+from xrqa_torch.errors import InputError, check_counts, unknown_name, warn
+from xrqa_torch.functional.band_scorer import BAND_OPTIONS, BandPredictor
+from xrqa_torch.functional.fingerprint import fingerprint
+from xrqa_torch.functional.framewise import FramePredictor
+from xrqa_torch.functional.streaming import Predictor
+from xrqa_torch.models.band_metric import BandMetric
+
+PLUG_IN_GROUP = "xrqa_torch.metrics"
+
+Settings = Mapping[str, Any] | Callable[[], Mapping[str, Any]] | None
+
+
+@dataclass(frozen=True)
+class MetricInfo:
+    """A registered metric. `register_metric` explains the attributes.
+
+    `prepare` makes its `Predictor` from the options that it `takes`. A metric that stands on the HVS simulator has a
+    `band_model`, and can draw maps.
+    """
+
+    name: str
+    summary: str
+    higher_is_better: bool
+    lowest: float | None
+    highest: float | None
+    min_side: int
+    needs: str | None
+    takes: tuple[str, ...]
+    general: bool
+    has_reference: bool
+    band_model: type[BandMetric] | None = field(repr=False)
+    prepare: Callable[..., Predictor] = field(repr=False)
+    function: Any = field(repr=False, compare=False)
+    own_settings: Settings = field(repr=False, compare=False)
+
+    @property
+    def span(self) -> str:
+        if self.lowest is None:
+            return "any" if self.highest is None else f"up to {self.highest:g}"
+        return f"from {self.lowest:g}" if self.highest is None else f"{self.lowest:g} to {self.highest:g}"
+
+    @property
+    def direction(self) -> str:
+        return f"{'higher' if self.higher_is_better else 'lower'} is better"
+
+    def source(self) -> dict[str, Any]:
+        """Where its code and weights come from, as of now. It raises if weights are missing."""
+        own = dict((self.own_settings() if callable(self.own_settings) else self.own_settings) or {})
+        if _bare(self.name) in _registry.built_in:
+            return own
+        try:
+            return {"metric": json.loads(json.dumps(own)) | {"code": fingerprint(self.function)}}
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the settings of the metric {self.name} must be plain values: {error}") from None
+
+
+@dataclass
+class _Registry:
+    """Names are keyed by `_bare`. `failures` is None until the plug-ins have been loaded."""
+
+    metrics: dict[str, MetricInfo] = field(default_factory=dict)
+    built_in: frozenset[str] = frozenset()
+    failures: list[str] | None = None
+    loading: bool = False
+
+
+_registry, _changing = _Registry(), RLock()
+
+
+def _bare(name: str) -> str:
+    return name.strip().lower().replace("-", "").replace("_", "")
+
+
+def register_metric(
+    name: str,
+    function: Callable[..., Any],
+    *,
+    higher_is_better: bool,
+    summary: str | None = None,
+    lowest: float | None = None,
+    highest: float | None = None,
+    best: float | None = None,
+    min_side: int = 1,
+    takes: Sequence[str] = (),
+    settings: Settings = None,
+    needs: str | None = None,
+    general: bool = True,
+    has_reference: bool = True,
+) -> None:
+    """Make a metric known by name to `--metric`, manifests, `xrqa list`, `score_files`, `baseline` and `evaluate`.
+
+    Registering one of your own names again replaces the metric. A built-in name is refused.
+
+    Args:
+        name: Letters, digits, hyphens and underscores. Names match in any letter case, with or without the last two.
+        function: Takes `(preds, target)`, display-encoded float32 RGB [B, 3, H, W] in 0..1, and gives [B]. It runs
+            without gradients on each frame of a video, whose score is the mean.
+        higher_is_better: The direction of the score.
+        summary: One line for `xrqa list`. By default it is the first line of the function's docstring.
+        lowest, highest: The bounds of the score, where it has any.
+        best: The score of two equal frames on which the function is undefined. By default it is the better bound.
+        min_side: The least width and height, in pixels.
+        takes: Options of `score_files` that the function gets as keywords, such as "display", which is a `Display`.
+        settings: Plain values, or a function that gives them, to record with each result and in the cache's key. The
+            function's own code and data are tracked already; name here whatever else the score depends on.
+        needs: What must be fetched before it runs, for `xrqa list`.
+        general: Whether `--metric all` includes it.
+        has_reference: If false, the function takes `preds` alone.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w-]*", name, re.ASCII) or _bare(name) == "all":
+        raise InputError(
+            f'a metric\'s name is a letter and then letters, digits, - or _, other than "all"; not {name!r}'
+        )
+    if not callable(function):
+        raise InputError(f"the metric {name} must be a function of (preds, target), not {type(function).__name__}")
+    if not isinstance(higher_is_better, bool):
+        raise InputError(f"higher_is_better must be True or False, not {higher_is_better!r}")
+    check_counts(min_side=min_side)
+    takes = (takes,) if isinstance(takes, str) else tuple(takes)
+    prepare: Callable[..., Predictor]
+    if isinstance(function, type) and issubclass(function, BandMetric):
+        prepare, takes = partial(BandPredictor, function), (*BAND_OPTIONS, *takes)
+        band_model: type[BandMetric] | None = function
+        min_side = max(min_side, function.min_side)
+    elif isinstance(function, type) and issubclass(function, Predictor):
+        prepare, band_model = function, function.band_model
+    else:
+        best = (highest if higher_is_better else lowest) if best is None else best
+        prepare, band_model = partial(FramePredictor, function, best, takes, has_reference), None
+    if summary is None:
+        documented = None if isinstance(function, partial) else function.__doc__
+        summary = (documented or "").strip().partition("\n")[0].rstrip(".")
+    described = name, summary, higher_is_better, lowest, highest, min_side, needs, takes, general, has_reference
+    with _changing:
+        # A plug-in must not silently take the place of another metric.
+        if _bare(name) in (_registry.metrics if _registry.loading else _registry.built_in):
+            raise InputError(
+                f"there is a metric named {_registry.metrics[_bare(name)].name} already; choose another name"
+            )
+        _registry.metrics[_bare(name)] = MetricInfo(*described, band_model, prepare, function, settings)
+
+
+def mark_built_in() -> None:
+    """The metrics so far are the toolkit's own: they cannot be replaced, and the release stands for their code."""
+    _registry.built_in = frozenset(_registry.metrics)
+
+
+def _load_plug_ins() -> list[str]:
+    """Import the installed plug-ins, once. One that fails costs a warning, and is named in the result."""
+    with _changing:
+        if _registry.failures is None:
+            _registry.failures, _registry.loading = [], True
+            try:
+                for entry in sorted(entry_points(group=PLUG_IN_GROUP), key=lambda entry: entry.name):
+                    try:
+                        if not isinstance(loaded := entry.load(), ModuleType):
+                            loaded()
+                    except Exception as error:  # A plug-in may fail in any way.
+                        problem = f"{type(error).__name__}: {error}"
+                        _registry.failures.append(f"the plug-in {entry.name} ({entry.value}) did not load: {problem}")
+            finally:
+                _registry.loading = False
+            for failure in _registry.failures:
+                warn(failure)
+        return _registry.failures
+
+
+def built_in_metrics() -> list[MetricInfo]:
+    return [info for key, info in _registry.metrics.items() if key in _registry.built_in]
+
+
+def list_metrics() -> list[MetricInfo]:
+    """Every metric, with its `name`, `summary`, `higher_is_better`, `lowest`, `highest` and `min_side`."""
+    _load_plug_ins()
+    return list(_registry.metrics.values())
+
+
+def known_metric(name: str) -> MetricInfo | None:
+    """In any letter case, with or without hyphens: "MS-SSIM" is `ms_ssim`. Plug-ins load only if they are needed."""
+    if _bare(name) not in _registry.metrics:
+        _load_plug_ins()
+    return _registry.metrics.get(_bare(name))
+
+
+def find_metric(name: str) -> MetricInfo:
+    if (info := known_metric(name)) is None:
+        error = unknown_name("metric", name, (info.name for info in list_metrics()))
+        raise InputError("; ".join([str(error), *_load_plug_ins()]))
+    return info
+
+
+def find_metrics(names: str | Sequence[str]) -> list[MetricInfo]:
+    """Each name may be a list with commas, or "all" for the general ones. A metric named twice is given once."""
+    parts = [part for name in ([names] if isinstance(names, str) else names) for part in name.split(",")]
+    if not parts:
+        raise InputError("no metric was named")
+    general = [info for info in list_metrics() if info.general] if "all" in map(_bare, parts) else []
+    return list(dict.fromkeys([*general, *(find_metric(part) for part in parts if _bare(part) != "all")]))

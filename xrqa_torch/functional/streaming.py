@@ -1,0 +1,147 @@
+"""A metric's streaming form. It takes decoded frames chunk by chunk, so that one pass feeds any number of metrics."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from xrqa_torch.functional.inputs import filter_rate, gaze_for
+from xrqa_torch.functional.statistics import Clips, frames_per_chunk
+from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.frame import Frame, stack_frames
+from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.vision.display import Display
+from xrqa_torch.vision.windows import Windows
+
+
+@dataclass
+class SharedPass:
+    """The tests that go through one pass with their reference, and the work that they share in it."""
+
+    count: int = 1
+    streams: dict[type, Any] = field(default_factory=dict)
+    # Of the current chunk.
+    tests: list[list[Frame]] = field(default_factory=list)
+    measured: dict[type, Statistics] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Viewing:
+    """What is known of a pair before its frames come.
+
+    `area` is their (H, W), and `size` that of the windows in them that are scored. `fps` is None for an image. In a
+    `shared` pass, this test is number `index`.
+    """
+
+    area: tuple[int, int]
+    size: tuple[int, int]
+    fps: float | None
+    device: torch.device
+    test: Clip | None = None
+    shared: SharedPass | None = None
+    index: int = 0
+
+    def build(self, kind: type[BandMetric], display: Display, foveated: bool) -> BandMetric:
+        return kind(display, self.fps and filter_rate(self.fps), foveated)
+
+
+@dataclass
+class Chunk:
+    """Consecutive frames of both files, with their gaze [1, T or 1, 2] on the scoring device.
+
+    `companions` has the same frames of the "background", the "displayed" overlay and the "saliency", where given.
+    """
+
+    test: list[Frame]
+    reference: list[Frame]
+    gaze: Tensor | None
+    device: torch.device
+    windows: Windows | None = None
+    companions: dict[str, list[Frame]] = field(default_factory=dict)
+
+    def companion(self, name: str) -> Tensor | None:
+        """[1, 3, T, H, W] in 0..1."""
+        return stack_frames(self.companions[name], self.device) if name in self.companions else None
+
+    @cached_property
+    def clips(self) -> Clips:
+        """As tensors [1, 3, T, H, W] in 0..1, converted once for all the metrics that ask."""
+        return Clips(
+            stack_frames(self.test, self.device), stack_frames(self.reference, self.device), self.gaze, self.windows
+        )
+
+    def parts(self) -> Iterator[Clips]:
+        """`clips`, in as many frames at a time as suit the modules. Each part is converted only when it is due."""
+        frames = len(self.test)
+        size = frames_per_chunk(frames, self.test[0].height * self.test[0].width, self.device)
+        if size >= frames:
+            yield self.clips
+            return
+        for start in range(0, frames, size):
+            test, reference = (
+                stack_frames(clip[start : start + size], self.device) for clip in (self.test, self.reference)
+            )
+            yield Clips(
+                test,
+                reference,
+                gaze_for(self.gaze, start, start + size),
+                self.windows and self.windows.part(start, start + size),
+            )
+
+    @cached_property
+    def _cut(self) -> "Chunk":
+        assert self.windows is not None
+        height, width = self.windows.size
+        boxes = [(x, y, x + width, y + height) for x, y in self.windows.corners.tolist()]
+
+        def cut(clip: list[Frame]) -> list[Frame]:
+            return [frame.crop(*box) for frame, box in zip(clip, boxes, strict=True)]
+
+        companions = {name: cut(clip) for name, clip in self.companions.items()}
+        return Chunk(cut(self.test), cut(self.reference), self.gaze, self.device, None, companions)
+
+    @property
+    def windowed(self) -> "Chunk":
+        """Cut to the windows, for the metrics that have no temporal filter."""
+        return self if self.windows is None else self._cut
+
+
+class Outcome(NamedTuple):
+    score: float
+    per_frame: list[float]
+    features: dict[str, float]
+    settings: dict[str, Any]
+
+
+class Scorer(Protocol):
+    """One metric's state on one pair of clips."""
+
+    def push(self, chunk: Chunk) -> None: ...
+
+    def finish(self) -> Outcome: ...
+
+
+class Predictor(ABC):
+    """A metric with its options settled and its weights loaded. The constructor gets the options that it `takes`.
+
+    `settings` holds what those options resolved to, as plain values. Several threads may share a predictor.
+    """
+
+    band_model: ClassVar[type[BandMetric] | None] = None
+    settings: dict[str, Any]
+
+    @abstractmethod
+    def scorer(self, viewing: Viewing) -> Scorer:
+        """Start on a new pair."""
+
+    def check_tests(self, tests: Iterable[Path]) -> None:  # noqa: B027
+        """Refuse a set of test files before any is scored."""
+
+    def read_beside(self, test: Path) -> str:
+        """Whatever else the metric reads for this test, as text for the cache's key."""
+        return ""

@@ -1,0 +1,88 @@
+"""The state that every metric here keeps: a sum and a count, or every score."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
+
+from xrqa_torch.functional.inputs import DEFAULT_FPS
+from xrqa_torch.functional.layout import parse_dim_order
+from xrqa_torch.functional.reduction import Reduction, checked_reduction
+from xrqa_torch.vision.temporal import check_fps
+
+
+class ScoreMetric(Metric):
+    """One score for each image or clip, reduced. Uneven or empty ranks add up to one process.
+
+    Memory is flat for "mean" and "sum". With "none", the scores come in the order of the updates, rank by rank.
+    """
+
+    full_state_update = False
+    total: Tensor
+    count: Tensor
+    kept: list[Tensor]
+
+    def __init__(
+        self, settings: object, reduction: Reduction, dim_order: str | None, validate_args: bool, **kwargs: Any
+    ) -> None:
+        """`settings` is all else that the scores depend on, as values with a stable `repr`."""
+        super().__init__(**kwargs)
+        self.reduction, self.dim_order = checked_reduction(reduction), parse_dim_order(dim_order)
+        self.validate_args = validate_args
+        # A MetricCollection merges metrics whose states are equal after the first update, as they are when that batch
+        # is perfect, and then updates only one of them. This state keeps unlike metrics apart.
+        digest = hashlib.sha256(repr((type(self).__name__, settings, self.reduction, self.dim_order)).encode()).digest()
+        self.add_state("fingerprint", torch.tensor(list(digest[:8])), dist_reduce_fx="max")
+        if self.reduction == "none":
+            self.add_state("kept", [], dist_reduce_fx="cat")
+            return
+        # A float32 sum stops growing after a few million scores.
+        self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")
+
+    def follow_ratings(self, higher_is_better: bool | None) -> None:
+        """Take on a model's own scale. torchmetrics forbids assigning these, since they are usually the class's."""
+        vars(self).update(higher_is_better=higher_is_better, plot_lower_bound=None, plot_upper_bound=None)
+
+    def add_scores(self, scores: Tensor) -> None:
+        if self.reduction == "none":
+            # All ranks must gather one type, and an empty one has the metric's own.
+            self.kept.append(scores.to(self.dtype))
+            return
+        self.total = self.total + scores.sum(dtype=torch.float64)
+        self.count = self.count + len(scores)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Update, and return the batch's own result, which has a gradient."""
+        result = super().forward(*args, **kwargs)
+        if self.reduction == "none" and self.kept:
+            # torchmetrics would keep the batch's graph alive in a list.
+            self.kept[-1] = self.kept[-1].detach()
+        return result
+
+    def compute(self) -> Tensor:
+        if self.reduction == "none":
+            return dim_zero_cat(self.kept) if len(self.kept) else torch.zeros(0, dtype=self.dtype, device=self.device)
+        return (self.total / self.count if self.reduction == "mean" else self.total).to(self.dtype)
+
+    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> Any:
+        """Plot one or several results, by default the current one. Returns the figure and its axes."""
+        return self._plot(val, ax)
+
+
+class ClipMetric(ScoreMetric):
+    """A metric with a frame rate. It remembers whether one was stated, since that makes a batch of images suspect."""
+
+    def __init__(self, fps: float | None, settings: object, *common: Any, **kwargs: Any) -> None:
+        rate = DEFAULT_FPS if fps is None else fps
+        check_fps(rate)
+        super().__init__((rate, settings), *common, **kwargs)
+        self.fps, self._fps_is_stated = rate, fps is not None
+
+    @property
+    def _stated_fps(self) -> float | None:
+        return self.fps if self._fps_is_stated or self.fps != DEFAULT_FPS else None

@@ -1,0 +1,91 @@
+"""One metric on one test. What goes wrong there leaves the other metrics and tests alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.functional.registry import MetricInfo
+from xrqa_torch.functional.streaming import Chunk, Outcome
+from xrqa_torch.media.clip import Clip
+from xrqa_torch.scoring.sources import AlignedClips
+from xrqa_torch.tensor_checks import check_min_side
+from xrqa_torch.vision.display import Display
+
+# The feature that a companion gives, when it is compared by a metric that does not read it itself.
+_COMPARED = {"background": "background", "displayed": "type1"}
+
+
+def _check_transfer(clip: Clip, display: Display) -> None:
+    wanted = "sdr" if display.transfer == "srgb" else display.transfer
+    if wanted == "linear":
+        raise InputError(
+            f"{clip.path}: holds display-encoded values, but the display {display.name} takes linear light"
+        )
+    if wanted == "hlg" and clip.details["codec"] == "exr":
+        raise InputError(f"{clip.path}: linear light needs an SDR or a PQ display, and {display.name} takes HLG")
+    if clip.transfer == "sdr" != wanted:
+        raise InputError(f"{clip.path}: is tagged as SDR, but the display {display.name} takes {wanted.upper()}")
+    if clip.transfer not in (None, wanted):
+        kind = "is an SDR display" if wanted == "sdr" else f"takes {wanted.upper()}"
+        problem = f"is HDR ({str(clip.transfer).upper()}), but {display.name} {kind}"
+        raise InputError(f"{clip.path}: {problem}; try standard_hdr_{clip.transfer}")
+    if clip.transfer is None and wanted != "sdr":
+        warn(f"{clip.path}: no transfer tag, so read as {wanted.upper()}, which {display.name} takes")
+
+
+class MetricJob:
+    """Feeds the frames of test number `index` to a metric's scorer. `problem` is what stopped it, if anything did."""
+
+    def __init__(self, sources: AlignedClips, index: int, info: MetricInfo) -> None:
+        self.problem: InputError | None = None
+        self._sources, self._test, self._info = sources, sources.tests[index], info
+        plan = sources.plan
+        self._fusion = plan.fusion_for(info)
+        with self._isolated():
+            predictor, viewing = plan.predictors[info.name], sources.viewing_of(index)
+            check_min_side(*viewing.size, info.min_side)
+            for clip in (sources.reference, self._test) if "display" in info.takes else ():
+                _check_transfer(clip, plan.config.display)
+            if ("background" in info.takes or self._fusion) and "background" not in sources.companions:
+                raise InputError("needs the background: give --background, or a column of that name")
+            self._scorer = predictor.scorer(viewing)
+            compared = _COMPARED.keys() & sources.companions.keys() & set(plan.companions_for(info)) - set(info.takes)
+            self._others = {name: predictor.scorer(replace(viewing, shared=None, index=0)) for name in sorted(compared)}
+
+    @contextmanager
+    def _isolated(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            named = str(error).startswith((f"{self._test.path}:", f"{self._sources.reference.path}:"))
+            self.problem = error if named else InputError(f"{self._test.path}: {self._info.name}: {error}")
+            self.problem.__cause__ = error.__cause__
+
+    def push(self, chunk: Chunk) -> None:
+        if self.problem is None:
+            with self._isolated():
+                self._scorer.push(chunk)
+                if "background" in self._others:
+                    # The saliency is the reference's, and says nothing of the background.
+                    behind = replace(chunk, reference=chunk.companions["background"], companions={})
+                    self._others["background"].push(behind)
+                if "displayed" in self._others:
+                    self._others["displayed"].push(replace(chunk, test=chunk.companions["displayed"]))
+
+    def _outcome(self) -> Outcome:
+        score, per_frame, features, settings = self._scorer.finish()
+        features |= {_COMPARED[name]: scorer.finish().score for name, scorer in self._others.items()}
+        if self._fusion is not None:
+            features["type2"], per_frame = score, []
+            score = float(self._fusion(torch.tensor([score, features["background"]], dtype=torch.float64)))
+        return Outcome(score, per_frame, features, self._sources.plan.settings(self._info) | settings)
+
+    def finish(self) -> Outcome | InputError:
+        if self.problem is None:
+            with self._isolated():
+                return self._outcome()
+        assert self.problem is not None
+        return self.problem

@@ -1,0 +1,146 @@
+"""Scoring a whole manifest: many metrics in one pass, resumably, on one process or many."""
+
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike, check_output
+from xrqa_torch.functional.registry import MetricInfo
+from xrqa_torch.media.clip import Progress
+from xrqa_torch.media.tables import Table, read_table
+from xrqa_torch.scoring.cache import ScoreCache
+from xrqa_torch.scoring.distributed import joined_processes, own_device
+from xrqa_torch.scoring.options import lists_options, score_options
+from xrqa_torch.scoring.plan import ScorePlan
+from xrqa_torch.scoring.rows import Row, RowScorer
+from xrqa_torch.scoring.score_table import is_feature, settings_path, write_scores
+
+_MOST_JOBS = 4
+_SECONDS_BETWEEN_WRITES = 5
+
+
+@dataclass(frozen=True)
+class ManifestRun:
+    """How a run went. `scored` and `reused` count cells, and each of `problems` names a line of the manifest."""
+
+    rows: int
+    scored: int
+    reused: int
+    problems: list[str]
+    rank: int
+
+
+@contextmanager
+def _one_thread_each() -> Iterator[None]:
+    """PyTorch's last digits depend on its number of threads. Rows run side by side instead, each on one."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _as_they_finish(scorer: RowScorer, indices: Sequence[int], jobs: int) -> Generator[tuple[int, Row], None, None]:
+    with _one_thread_each(), ThreadPoolExecutor(jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        futures = {pool.submit(scorer, index): index for index in indices}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            scorer.stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def _check_outputs(out: Path, manifest: Table, metrics: Sequence[MetricInfo], inputs: list[Path]) -> None:
+    check_output(out, inputs, (".csv",))
+    check_output(settings_path(out), inputs)
+    for info in metrics:
+        if any(
+            name.split(".")[0] == info.name.lower() and ("." not in name or is_feature(name))
+            for name in map(str.lower, manifest.names)
+        ):
+            raise InputError(f"{manifest.path}: has a column of {info.name} already, which would be overwritten")
+
+
+@lists_options
+def score_manifest(
+    manifest: PathLike,
+    out: PathLike,
+    metrics: str | Sequence[str] | None = None,
+    *,
+    features: bool = False,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    on_problem: Callable[[str], None] | None = None,
+    **options: Any,
+) -> ManifestRun:
+    """Score every row of a table with the columns test and reference, whose paths are relative to it.
+
+    With a region, the columns mask and boxes give each row's own. So do background and saliency, for the
+    metrics that read them.
+
+    `out` gets the manifest's columns and one for each metric. Results go to the folder `<out>.cache` as they come,
+    and are used again as long as the files' contents and the settings are the same. A bad row leaves empty cells and
+    does not stop the others. Under `torchrun`, every process calls this, and the first writes `out`.
+
+    Args:
+        features: Whether to add the metrics' features, as columns named `metric.feature`. `ar_types` adds them.
+        jobs: Rows at a time, each on one thread. By default PyTorch's number of threads, up to 4.
+        progress: Called with this process's rows done and to do.
+        on_problem: Called with each of this process's problems as it happens.
+    """
+    table, out = read_table(manifest), Path(out)
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
+    options["device"] = own_device(options.get("device", "cpu"))
+    plan = ScorePlan(score_options("score_manifest", options), metrics)
+    names, features = [info.name for info in plan.metrics], features or plan.ar_types
+    cache = ScoreCache(out.with_name(f"{out.name}.cache"))
+    scorer = RowScorer(table, plan, cache)
+    named = (path for paths in (*scorer.pairs, *scorer.row_files.values()) for path in paths if path)
+    _check_outputs(out, table, plan.metrics, [table.path, *plan.files, *named])
+    rows: dict[int, Row] = {}
+
+    def write() -> None:
+        write_scores(out, table, names, [rows.get(index, Row()).scores for index in range(len(table))], features)
+
+    def problems_of(index: int) -> list[str]:
+        return [str(table.error(index, problem)) for problem in rows[index].problems]
+
+    with joined_processes() as processes:
+        # Machines need not share a folder: each brings what it has.
+        for entries in processes.gather(cache.entries):
+            cache.entries.update(entries)
+        share = range(processes.rank, len(table), processes.count)
+        next_write = time.monotonic() + _SECONDS_BETWEEN_WRITES
+        with closing(_as_they_finish(scorer, share, jobs or min(torch.get_num_threads(), _MOST_JOBS))) as finished:
+            for index, row in finished:
+                rows[index] = row
+                for problem in problems_of(index):
+                    if on_problem:
+                        on_problem(problem)
+                if progress:
+                    progress(len(rows), len(share))
+                if processes.rank == 0 and (started := time.monotonic()) > next_write:
+                    write()
+                    # A large table is written less often.
+                    next_write = time.monotonic() + max(_SECONDS_BETWEEN_WRITES, 20 * (time.monotonic() - started))
+        for others in processes.gather(rows):
+            rows.update(others)
+        if processes.rank == 0:
+            write()
+        # torchrun ends all processes once one has failed, so none may leave before the table is written.
+        processes.gather(None)
+    reused = sum(row.reused for row in rows.values())
+    scored = sum(len(row.scores) for row in rows.values()) - reused
+    return ManifestRun(
+        len(table), scored, reused, [text for index in sorted(rows) for text in problems_of(index)], processes.rank
+    )

@@ -1,0 +1,212 @@
+"""What the options mean together: the display, the region, the metrics, and the settings of each metric's results."""
+
+import copy
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xrqa_torch.devices import find_device
+from xrqa_torch.errors import InputError, unknown_name
+from xrqa_torch.files import PathLike
+from xrqa_torch.functional.fitted import Fusion
+from xrqa_torch.functional.holoqa_config import ModelLike, as_region, resolve_config
+from xrqa_torch.functional.inputs import Gaze, check_gaze_matters, gaze_track
+from xrqa_torch.functional.registry import MetricInfo, find_metrics, known_metric, list_metrics
+from xrqa_torch.media.options import AlignOptions, ReadOptions
+from xrqa_torch.media.reading import clip_hash
+from xrqa_torch.media.tables import read_table
+from xrqa_torch.models.regressor import Regressor
+from xrqa_torch.models.stored import stored_record
+from xrqa_torch.models.trained import trained_system
+from xrqa_torch.regions import Region
+from xrqa_torch.scoring.options import ScoreOptions
+from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, display_settings
+
+_DECLARED = {item.name: declaration for item, declaration in ScoreOptions.declared()}
+_DISPLAY_FIELDS = {"fov": "diagonal_fov", "diagonal": "diagonal_inches"} | {x: x for x in ("distance", "peak", "black")}
+_REGION_FIELDS = {"track": "tracking", "detector_weights": "weights"}
+_REGION_FIELDS |= {name: name for name in ("detector", "plate", "mask", "boxes")}
+
+
+def _changes(options: ScoreOptions, fields: dict[str, str]) -> dict[str, Any]:
+    return {field: value for name, field in fields.items() if (value := getattr(options, name)) is not None}
+
+
+def _display(options: ScoreOptions) -> Display | None:
+    """None if the options say nothing of it."""
+    changes = _changes(options, _DISPLAY_FIELDS) | dict(
+        zip(("width", "height"), options.resolution or (), strict=False)
+    )
+    if options.display is None and not changes:
+        return None
+    return Display.load(DEFAULT_DISPLAY if options.display is None else options.display, **changes)
+
+
+def _region(options: ScoreOptions) -> Region | None:
+    region, changes = as_region(options.roi), _changes(options, _REGION_FIELDS)
+    return replace(region or Region(), **changes) if changes else region
+
+
+def _read_gaze(gaze: Gaze | PathLike) -> Tensor | None:
+    """[1, T or 1, 2], from points, or from a table with the columns x and y and one row for each frame."""
+    if gaze is None:
+        return None
+    if isinstance(gaze, str | os.PathLike):
+        table = read_table(gaze)
+        gaze = torch.from_numpy(np.stack([table.numbers(axis, complete=True) for axis in "xy"], axis=1))
+    frames = len(gaze) if np.ndim(gaze) == 2 else 1
+    return gaze_track(gaze, torch.empty(1, 0, frames, 0, 0), validate_args=True)
+
+
+def _gaze_setting(gaze: Tensor | None) -> str | list[float]:
+    if gaze is None:
+        return "centre"
+    if gaze.shape[1] == 1:
+        return gaze.flatten().tolist()
+    return f"per frame, track {hashlib.sha256(gaze.numpy(force=True).tobytes()).hexdigest()[:12]}"
+
+
+def _owner(model: ModelLike) -> tuple[str | None, Fusion | None]:
+    """The metric that a model is for, and the model itself if it is a Type III fusion."""
+    if model is None:
+        return None, None
+    if not isinstance(model, Regressor) and (system := trained_system(model)):
+        if known_metric(system) is None:
+            hint = "; give it as --weights" if system == "moco" else ""
+            raise InputError(f"{model}: is a model of {system}, which is no metric{hint}")
+        return system, None
+    if Fusion.is_one(model.features if isinstance(model, Regressor) else stored_record(model).get("features", ())):
+        return (fusion := Fusion.load(model)).metric, fusion
+    return "holoqa", None
+
+
+class ScorePlan:
+    """All that is settled before a test or a reference is opened. Idle options and missing weights are named now.
+
+    Attributes:
+        config: The display, the foveation and the region of every metric. A fitted model supplies their defaults.
+        gaze: [1, T or 1, 2] in frame pixels, or None for the centre.
+        metrics: Those that were named; by default the model's, or HoloQA.
+        predictors: Each metric's `Predictor`, by name.
+        companions: The files that are read in step with the reference, by their option's name.
+        ar_types: Whether the metrics also compare with the background and with what is displayed.
+    """
+
+    def __init__(self, options: ScoreOptions, metrics: str | Sequence[str] | None = None) -> None:
+        self.options = options
+        self._owner, self._fusion = _owner(options.model)
+        self.config = resolve_config(
+            _display(options),
+            options.foveated,
+            _region(options),
+            options.config,
+            options.backbone,
+            options.weights,
+            options.extended,
+            options.model if self._owner == "holoqa" and self._fusion is None else None,
+        )
+        display = self.config.display
+        check_gaze_matters(options.gaze, display, options.foveated, self.config.foveated)
+        self.gaze, self.device = _read_gaze(options.gaze), find_device(options.device)
+        self.reading = ReadOptions.part_of(options, pq_white=display.peak if display.transfer == "pq" else None)
+        self.alignment = AlignOptions.part_of(options)
+        self.companions = {name: Path(getattr(options, name)) for name, of in options.given().items() if of.companion}
+        self.ar_types = bool(options.ar_types or self._fusion or {"background", "displayed"} & self.companions.keys())
+        self.metrics = find_metrics(self._owner or "holoqa" if metrics is None else metrics)
+        self._check_nothing_is_idle()
+        self._sources = {info.name: info.source() for info in self.metrics}
+        self.predictors = {info.name: info.prepare(**self._taken_by(info)) for info in self.metrics}
+
+    def _check_nothing_is_idle(self) -> None:
+        if self._owner is not None and not any(self._owns(info) for info in self.metrics):
+            raise InputError(f"that model is for the metric {self._owner}")
+        for name, declaration in self.options.given().items():
+            if declaration.needs_taker and not any(name in info.takes for info in self.metrics):
+                takers = ", ".join(info.name for info in list_metrics() if name in info.takes)
+                raise InputError(f"the option {name} is for the metric {takers}")
+
+    def _owns(self, info: MetricInfo) -> bool:
+        """A trained head of CFIQA or of ARIQA serves both."""
+        return self._owner == info.name or (self._fusion is None and {self._owner, info.name} == {"cfiqa", "ariqa"})
+
+    def fusion_for(self, info: MetricInfo) -> Fusion | None:
+        return self._fusion if self._owns(info) else None
+
+    def _taken_by(self, info: MetricInfo) -> dict[str, Any]:
+        """The options that a metric asks for, resolved. Its companions come later, with the frames."""
+        for name in set(info.takes) - _DECLARED.keys():
+            raise InputError(f"the metric {info.name} takes an {unknown_name('option', name, _DECLARED)}")
+        resolved = {
+            "display": self.config.display,
+            "foveated": self.config.foveated,
+            "gaze": self.gaze,
+            "roi": self.config.region,
+            "device": self.device,
+            "model": self.options.model if self._owns(info) and self._fusion is None else None,
+        }
+        values = vars(self.options) | resolved
+        return {name: values[name] for name in info.takes if not _DECLARED[name].companion}
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that the options name, which no output may replace."""
+        values = (getattr(self.options, name) for name, of in self.options.given().items() if "FILE" in str(of.metavar))
+        named = [Path(value) for value in values if isinstance(value, str | os.PathLike)]
+        return named + (self.config.region.files if self.config.region else [])
+
+    def companions_for(self, info: MetricInfo) -> list[str]:
+        """The companions that a metric reads if they are given."""
+        compared = self.ar_types and info.has_reference and "background" not in info.takes
+        taken = sorted(name for name in info.takes if _DECLARED[name].companion)
+        return taken + ["background", "displayed"] * compared
+
+    @property
+    def row_options(self) -> list[str]:
+        """The options for which this plan would read a manifest's column."""
+        read = {name for info in self.metrics for name in self.companions_for(info)}
+        return [
+            name
+            for name, declaration in _DECLARED.items()
+            if declaration.per_row and (name in read if declaration.companion else self.config.region)
+        ]
+
+    def for_row(self, files: dict[str, Path]) -> "ScorePlan":
+        """This plan with a row's own files for `row_options`. They come before those for all rows."""
+        plan = copy.copy(self)
+        plan.companions = self.companions | {name: path for name, path in files.items() if _DECLARED[name].companion}
+        if boxes := {name: path for name, path in files.items() if name in _REGION_FIELDS}:
+            plan.config = self.config.with_source(**boxes)
+        return plan
+
+    def settings(self, info: MetricInfo) -> dict[str, Any]:
+        """All that a metric's score depends on besides the files, as plain values. The cache's key is made of it."""
+        reading = self.reading
+        settings: dict[str, Any] = {
+            "region": self.config.region_settings(),
+            "device": self.device.type,
+            "assume": {"matrix": None, "range": None} | ({"pq_white": reading.pq_white} if reading.pq_white else {}),
+        }
+        for name, declaration in self.options.given().items():
+            if declaration.recorded and (name in info.takes or not declaration.for_metrics):
+                value = getattr(self.options, name)
+                section = settings.setdefault(declaration.section, {}) if declaration.section else settings
+                section[name.removeprefix(f"{declaration.section}_")] = (
+                    clip_hash(value) if declaration.parse is Path else value
+                )
+        if reading.stereo:
+            settings["stereo"] = {"layout": reading.stereo, "eyes": list(reading.eyes)}
+        if companions := [name for name in self.companions_for(info) if name in self.companions]:
+            settings["companions"] = companions
+        if {"display", "foveated", "gaze"} & set(info.takes):
+            display, gaze = display_settings(self.config.display), _gaze_setting(self.gaze)
+            settings = {"display": display, "foveated": self.config.foveated, "gaze": gaze} | settings
+        fusion = self.fusion_for(info)
+        settings |= self._sources[info.name] | self.predictors[info.name].settings
+        return settings | (fusion.settings() if fusion else {})

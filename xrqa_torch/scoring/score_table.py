@@ -1,0 +1,67 @@
+"""The table of a data set's scores, and the file of settings beside it."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from xrqa_torch import __version__
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import read_text, write_text
+from xrqa_torch.media.tables import Table, write_table
+from xrqa_torch.scoring.cache import Entry
+
+TABLE_VERSION = 1
+WITH_FEATURES = ("holoqa.", "vmaf.")
+
+RowScores = dict[str, Entry]
+"""One row's results, by metric."""
+
+
+def is_feature(name: str) -> bool:
+    """Whether `score_manifest` would have written this column as a metric's feature."""
+    return name.startswith(WITH_FEATURES) or name.endswith((".background", ".type1", ".type2", ".left", ".right"))
+
+
+def settings_path(table: Path) -> Path:
+    return table.with_name(f"{table.name}.settings.json")
+
+
+def _distinct_settings(rows: Sequence[RowScores], metric: str) -> list[dict[str, Any]]:
+    """Usually one; a manifest that mixes images and videos has two."""
+    texts = {json.dumps(row[metric]["settings"], sort_keys=True) for row in rows if metric in row}
+    return [json.loads(text) for text in sorted(texts)]
+
+
+def write_scores(out: Path, manifest: Table, metrics: Sequence[str], rows: Sequence[RowScores], features: bool) -> None:
+    """The manifest's columns, one for each metric, and on request `metric.feature`. What is missing stays empty."""
+    columns: dict[str, Sequence[object]] = {name: manifest.portable(name) for name in manifest.names}
+    for metric in metrics:
+        columns[metric] = [row[metric]["score"] if metric in row else None for row in rows]
+    for metric in metrics if features else ():
+        values: list[dict[str, float]] = [row[metric]["features"] if metric in row else {} for row in rows]
+        for name in dict.fromkeys(name for row in values for name in row):
+            columns[f"{metric}.{name}"] = [row.get(name) for row in values]
+    record = {
+        "format_version": TABLE_VERSION,
+        "xrqa_version": __version__,
+        "complete": all(len(row) == len(metrics) for row in rows),
+        "metrics": {metric: _distinct_settings(rows, metric) for metric in metrics},
+    }
+    write_table(out, list(columns), zip(*columns.values(), strict=True))
+    write_text(settings_path(out), json.dumps(record, indent=2) + "\n")
+
+
+def read_settings(table: Path) -> dict[str, list[dict[str, Any]]]:
+    """The settings of each metric in a table of scores; empty for a table from elsewhere."""
+    path = settings_path(table)
+    if not path.exists():
+        return {}
+    try:
+        record = json.loads(read_text(path))
+        version, metrics = record["format_version"], dict(record["metrics"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: damaged; score the manifest again to restore it") from None
+    if version != TABLE_VERSION:
+        raise InputError(f"{path}: has format version {version}, and this release reads {TABLE_VERSION}")
+    return metrics

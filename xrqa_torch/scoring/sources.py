@@ -1,0 +1,189 @@
+"""A reference and its tests, open, aligned, and read in one pass."""
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch import Tensor
+
+from xrqa_torch import __version__
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.files import PathLike
+from xrqa_torch.functional.inputs import gaze_for, warn_of_odd_gaze
+from xrqa_torch.functional.streaming import Chunk, SharedPass, Viewing
+from xrqa_torch.media.alignment import aligned_reference, aligned_test, sized_like
+from xrqa_torch.media.clip import Clip, Progress
+from xrqa_torch.media.frame import Frame
+from xrqa_torch.media.lockstep import check_pair, check_size, read_together
+from xrqa_torch.media.options import AlignOptions
+from xrqa_torch.media.reading import open_clip
+from xrqa_torch.regions.track import Track
+from xrqa_torch.scoring.plan import ScorePlan
+from xrqa_torch.scoring.regions import track_file
+from xrqa_torch.scoring.results import RESULT_VERSION
+
+_CHUNK_FRAMES = 4
+
+
+@dataclass
+class AlignedClips:
+    """Without a reference, the one test is its own. `frames` counts those that have been read.
+
+    `problems` has what went wrong with a test, by its index among those that were asked for; `tests` has the others.
+    """
+
+    tests: dict[int, Clip]
+    reference: Clip
+    companions: dict[str, Clip]
+    viewing: Viewing
+    plan: ScorePlan
+    track: Track | None
+    problems: dict[int, InputError]
+    shared: SharedPass = field(default_factory=SharedPass)
+    frames: int = 0
+
+    def viewing_of(self, index: int) -> Viewing:
+        return replace(self.viewing, test=self.tests[index], shared=self.shared, index=list(self.tests).index(index))
+
+    def _gaze(self) -> Tensor | None:
+        gaze, track = self.plan.gaze, self.track
+        if gaze is None:
+            return None
+        if track is not None and track.windows is not None and gaze.shape[1] not in (1, len(track.boxes)):
+            raise InputError(
+                f"{self.reference.path}: has {len(track.boxes)} boxes, but the gaze has {gaze.shape[1]} points"
+            )
+        moved = gaze if track is None else track.move_gaze(gaze)
+        return moved if moved is None else moved.to(self.viewing.device)
+
+    def _cropped(self, frames: list[Frame]) -> list[Frame]:
+        return frames if self.track is None else [frame.crop(*self.track.area) for frame in frames]
+
+    def _decoded(self) -> Generator[tuple[list[Frame], dict[Any, list[Frame]]], None, None]:
+        """The reference's frames, and the others' by their index or name. A still companion lasts for ever."""
+        stills = {name: self._cropped([next(clip.frames)]) for name, clip in self.companions.items() if not clip.fps}
+        others: dict[Any, Clip] = {index: clip for index, clip in self.tests.items() if clip is not self.reference}
+        others |= {name: clip for name, clip in self.companions.items() if clip.fps}
+        trim = self.plan.alignment.trim
+        with closing(read_together(self.reference, list(others.values()), _CHUNK_FRAMES, trim)) as decoded:
+            for theirs, ours in decoded:
+                found = {name: still * len(theirs) for name, still in stills.items()}
+                for key, frames in zip(others, ours, strict=True):
+                    if not isinstance(frames, InputError):
+                        found[key] = self._cropped(frames)
+                    elif key in self.companions:
+                        raise frames
+                    else:
+                        self.problems[key] = frames
+                if theirs:
+                    yield self._cropped(theirs), found
+                # Hand the frames back to the decoders before they fill the next chunk.
+                for held in (theirs, *ours, *found.values(), self.shared.tests):
+                    if isinstance(held, list):
+                        held.clear()
+
+    def _check_lengths(self, frames: int, points: int) -> None:
+        """The boxes and the gaze are for the whole reference, of which trimming may leave a part unread."""
+        unread = self.plan.alignment.trim
+        if self.track is not None and not (unread and len(self.track.boxes) > frames):
+            self.track.check_length(self.reference.path, frames)
+        if points not in (1, frames) and not (unread and points > frames):
+            raise InputError(
+                f"{self.reference.path}: has {frames} frames, but the gaze has {points} points; fill in any blinks"
+            )
+
+    def all_chunks(self, progress: Progress | None = None) -> Generator[dict[int, Chunk], None, None]:
+        """The next frames of each test that has not failed."""
+        gaze, skipped = self._gaze(), max(0, -self.plan.alignment.offset)
+        points = 1 if gaze is None else gaze.shape[1]
+        lengths = points, 1 if self.track is None else len(self.track.boxes)
+        with closing(self._decoded()) as decoded:
+            for theirs, found in decoded:
+                start, self.frames = skipped + self.frames, self.frames + len(theirs)
+                stop = start + len(theirs)
+                # Past the end of the gaze or the boxes, frames are only counted, for the message.
+                if all(length == 1 or stop <= length for length in lengths):
+                    windows = self.track.windows.part(start, stop) if self.track and self.track.windows else None
+                    common = gaze_for(gaze, start, stop), self.viewing.device, windows
+                    companions = {name: found[name] for name in self.companions}
+                    # The reference stands in for a test that has failed, so that the others keep their places.
+                    tests = {index: found.get(index, theirs) for index in self.tests}
+                    self.shared.tests, self.shared.measured = list(tests.values()), {}
+                    yield {i: Chunk(x, theirs, *common, companions) for i, x in tests.items() if i not in self.problems}
+                if progress:
+                    progress(self.frames, self.reference.expected_frames)
+        if self.tests.keys() - self.problems.keys():
+            self._check_lengths(skipped + self.frames, points)
+
+    def chunks(self, progress: Progress | None = None) -> Generator[Chunk, None, None]:
+        """Those of the only test."""
+        with closing(self.all_chunks(progress)) as chunks:
+            for chunk in chunks:
+                yield from chunk.values()
+        for problem in self.problems.values():
+            raise problem
+
+    def settings(self, index: int) -> dict[str, Any]:
+        test = self.tests[index]
+        return {
+            "format_version": RESULT_VERSION,
+            "xrqa_version": __version__,
+            "size": [test.width, test.height],
+            "fps": self.viewing.fps,
+            "test": test.details,
+            "reference": None if test is self.reference else self.reference.details,
+            "boxes": self.track and self.track.settings(),
+        }
+
+
+def _warn_of_timelines(test: Clip, reference: Clip, alignment: AlignOptions) -> None:
+    ours, theirs = (clip.details.get("first_frame") for clip in (test, reference))
+    if None not in (ours, theirs) and ours != theirs and not alignment.offset:
+        warn(f"{test.path}: its frame {ours} is paired with frame {theirs} of {reference.path}; --offset moves it")
+    if reference.details.get("variable_rate") and not alignment.resample:
+        warn(f"{reference.path}: has a variable rate, but is taken as {reference.fps:.5g} fps; see --resample")
+
+
+@contextmanager
+def open_aligned(
+    tests: Sequence[PathLike], reference: PathLike | None, plan: ScorePlan, eye: str | None
+) -> Iterator[AlignedClips]:
+    """Open the files for one pass. A test that cannot be paired with the reference is noted as a problem."""
+    config, alignment, reading = plan.config, plan.alignment, replace(plan.reading, eye=eye)
+    with ExitStack() as files:
+        source = tests[0] if reference is None else reference
+        theirs = files.enter_context(open_clip(source, reading))
+        ours, problems, companions = {0: theirs} if reference is None else {}, {}, {}
+        if reference is not None:
+            numbered = config.region is not None or (plan.gaze is not None and plan.gaze.shape[1] > 1)
+            theirs = aligned_reference(theirs, alignment, numbered)
+            for index, test in enumerate(tests):
+                try:
+                    clip = aligned_test(files.enter_context(open_clip(test, reading)), theirs, alignment)
+                    check_pair(clip, theirs)
+                    ours[index] = clip
+                    _warn_of_timelines(clip, theirs, alignment)
+                except InputError as error:
+                    problems[index] = error
+        for name, path in plan.companions.items():
+            clip = files.enter_context(open_clip(path, reading))
+            # What is displayed goes with the test, and the others with the reference. A map may be small.
+            own = alignment if name == "displayed" else replace(alignment, offset=max(0, -alignment.offset))
+            own = replace(own, resize="bilinear") if name == "saliency" else own
+            companions[name] = (aligned_test if clip.fps else sized_like)(clip, theirs, own)
+            (check_pair if clip.fps else check_size)(companions[name], theirs)
+        warn_of_odd_gaze(plan.gaze, theirs.height, theirs.width, config.display)
+        track = track_file(source, config.region, reading, plan.device) if config.region and ours else None
+        left, top, right, bottom = track.area if track else (0, 0, theirs.width, theirs.height)
+        area = bottom - top, right - left
+        viewing = Viewing(area, track.size if track else area, theirs.fps, plan.device)
+        yield AlignedClips(ours, theirs, companions, viewing, plan, track, problems, SharedPass(len(ours)))
+
+
+@contextmanager
+def open_pair(test: PathLike, reference: PathLike, plan: ScorePlan) -> Iterator[AlignedClips]:
+    with open_aligned([test], reference, plan, plan.reading.eyes[0]) as sources:
+        for problem in sources.problems.values():
+            raise problem
+        yield sources

@@ -105,7 +105,7 @@ def test_the_fingerprint_follows_all_that_a_metric_reaches(change, tmp_path, mon
 
     def of(source):
         exec(source, names := {"__name__": "__main__"})
-        return fingerprint(names["metric"])
+        return fingerprint("mine", names["metric"])
 
     source = SCRIPT.format(table=str(tmp_path / "table.txt"))
     first = of(source)
@@ -117,7 +117,8 @@ def test_the_fingerprint_follows_all_that_a_metric_reaches(change, tmp_path, mon
 
 def test_what_cannot_be_read_is_never_cached():
     metric = partial(worst, (x for x in "ab"))
-    assert fingerprint(metric) != fingerprint(metric)
+    with pytest.warns(InputWarning, match="no cache will reuse"):
+        assert fingerprint("mine", metric) != fingerprint("mine", metric)
 
 
 def test_a_metric_may_take_options_or_no_reference(videos):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from xrqa_torch.cli.console import print_table, printable, progress_bar, report_error, reported_warnings
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import json_text
+from xrqa_torch.scoring.options import ScoreOptions
 
 if TYPE_CHECKING:
     from xrqa_torch.scoring.plan import ScorePlan
@@ -19,7 +20,6 @@ _SHOWN = ("left", "right", "type1", "type2", "background")
 
 
 def plan_scoring(metrics: Sequence[str] | None, **given: Any) -> "ScorePlan":
-    from xrqa_torch.scoring.options import ScoreOptions
     from xrqa_torch.scoring.plan import ScorePlan
 
     with reported_warnings():
@@ -73,6 +73,8 @@ def settings_line(result: "Result") -> str:
         parts.append(f"{' and '.join(stereo['eyes'])} eye of {stereo['layout']} stereo")
     if aligned := settings.get("alignment"):
         parts.append(", ".join(name if value is True else f"{name} {value}" for name, value in aligned.items()))
+    recorded = (item.name for item, declaration in ScoreOptions.declared() if declaration.recorded)
+    parts += [f"{name} {settings[name]}" for name in recorded if name in settings and name != "fps"]
     parts += [f"{settings['fps']:.5g} fps" if settings["fps"] else "still image", f"xrqa {settings['xrqa_version']}"]
     line = "; ".join(parts) + "."
     if head:

@@ -10,7 +10,6 @@ import hashlib
 import os
 import re
 import sys
-import sysconfig
 import uuid
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -22,9 +21,10 @@ import numpy as np
 import torch
 
 from xrqa_torch import __version__
+from xrqa_torch.errors import warn
 from xrqa_torch.files import content_hash
 
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("purelib", "platlib")})
+_INSTALLED = {"site-packages", "dist-packages"}
 _CODE_SUFFIXES = (".py", ".so", ".pyd")
 # These hold no input to a score, and many of them cannot be pickled.
 _INERT = ("logging", "_thread", "threading", "_io", "_abc", "typing")
@@ -59,7 +59,7 @@ class _Digest:
         if spec is None:
             return False
         version = getattr(sys.modules.get(top), "__version__", None)
-        if top != self._home and version and (spec.origin or "").startswith(_INSTALLED):
+        if top != self._home and version and _INSTALLED & set(Path(spec.origin or "").parts):
             self._write(top, str(version))
             return True
         folders = spec.submodule_search_locations or ()
@@ -163,7 +163,7 @@ class _Digest:
             self.add(tuple(list(part) if isinstance(part, Iterator) else part for part in parts))
 
 
-def fingerprint(function: Any) -> str:
+def fingerprint(name: str, function: Any) -> str:
     """16 hexadecimal digits. A metric that holds something unreadable gets new ones each time, and is never cached."""
     inner = function
     while isinstance(inner, functools.partial):
@@ -171,6 +171,7 @@ def fingerprint(function: Any) -> str:
     digest = _Digest(getattr(inner, "__module__", None) or "__main__")
     try:
         digest.add(function)
-    except Exception:  # Any object may refuse to be read, in any way.
+    except Exception as error:  # Any object may refuse to be read, in any way.
+        warn(f"the metric {name} holds something that cannot be compared ({error}), so no cache will reuse its scores")
         return uuid.uuid4().hex[:16]
     return digest.hash.hexdigest()[:16]

@@ -61,7 +61,7 @@ class MetricInfo:
         if _bare(self.name) in _registry.built_in:
             return own
         try:
-            return {"metric": json.loads(json.dumps(own)) | {"code": fingerprint(self.function)}}
+            return {"metric": json.loads(json.dumps(own)) | {"code": fingerprint(self.name, self.function)}}
         except (TypeError, ValueError) as error:
             raise InputError(f"the settings of the metric {self.name} must be plain values: {error}") from None
 
@@ -106,7 +106,8 @@ def register_metric(
     Args:
         name: Letters, digits, hyphens and underscores. Names match in any letter case, with or without the last two.
         function: Takes `(preds, target)`, display-encoded float32 RGB [B, 3, H, W] in 0..1, and gives [B]. It runs
-            without gradients on each frame of a video, whose score is the mean.
+            without gradients on each frame of a video, whose score is the mean. An `nn.Module` is called as it is, so
+            put it in evaluation mode and on the scoring device first.
         higher_is_better: The direction of the score.
         summary: One line for `xrqa list`. By default it is the first line of the function's docstring.
         lowest, highest: The bounds of the score, where it has any.

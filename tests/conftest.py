@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +15,8 @@ from xrqa_torch.functional import registry
 from xrqa_torch.media.writing import write_video
 from xrqa_torch.simulation.puppet import puppet_frames
 
-# No test may reach for a hub.
+# No test may reach for a hub, but through the fixture `hub`.
+ONLINE = dict(os.environ)
 os.environ["HF_HUB_OFFLINE"] = "1"
 # Each of pytest-xdist's workers has a core, and more threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -105,5 +109,26 @@ def weights(seeded_weights, monkeypatch):
 def no_weights(tmp_path, monkeypatch):
     monkeypatch.setenv("XRQA_WEIGHTS", str(tmp_path / "weights"))
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "hub"))
     (tmp_path / "weights").mkdir()
     return tmp_path / "weights"
+
+
+@cache
+def _fetched(repository):
+    fetch = "import sys, huggingface_hub; huggingface_hub.hf_hub_download(sys.argv[1], 'model.safetensors')"
+    environment = {name: value for name, value in ONLINE.items() if name != "HF_HUB_OFFLINE"}
+    return (
+        subprocess.run([sys.executable, "-c", fetch, repository], env=environment, capture_output=True).returncode == 0
+    )
+
+
+@pytest.fixture
+def hub():
+    """Puts a model into Hugging Face's cache. The test itself stays offline, as on a cluster."""
+
+    def fetch(repository):
+        if not _fetched(repository):
+            pytest.skip(f"needs {repository} from Hugging Face")
+
+    return fetch

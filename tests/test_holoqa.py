@@ -157,13 +157,13 @@ def test_bad_tensors_are_refused(preds, target, options, cause):
 
 
 def test_the_script_reproduces_the_shipped_head_and_its_srcc(data):
-    script = Path(__file__).parents[1] / "scripts" / "fit_default_head.py"
+    script = Path(__file__).parents[1] / "scripts" / "fit_heads.py"
     done = subprocess.run(
-        [sys.executable, script, data / "live" / "labels.csv"], capture_output=True, text=True, check=True
+        [sys.executable, script, "live-r2-v1", data / "live" / "labels.csv"], capture_output=True, text=True, check=True
     )
     held_out, fitted = done.stdout.splitlines()
-    assert float(held_out.split("median ")[1].split(",")[0]) >= 0.96
-    assert json.loads(fitted.split(": ", 1)[1].replace("'", '"')) == pytest.approx(DEFAULT_FIT["parameters"], rel=2e-3)
+    assert float(held_out.split(": ")[1]) >= 0.96
+    assert json.loads(fitted.split(": ", 1)[1]) == pytest.approx(DEFAULT_FIT["parameters"], rel=2e-3)
 
 
 def test_a_sliver_of_a_colour_cell_counts_by_its_area():

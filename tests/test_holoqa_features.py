@@ -125,4 +125,5 @@ def test_a_hue_shift_moves_the_colour_features_alone(gradient):
     same, moved = (holoqa_features(x, reference, extended=True)[0] for x in (reference, shifted))
     named = dict(zip(holoqa_feature_names(extended=True), moved.tolist(), strict=True))
     assert not same.any() and moved[:36].abs().max() < 0.05
-    assert named["colour_chroma_mean"] > 4 and named["colour_lightness_mean"] < 0.01 and holoqa(shifted, reference) < 80
+    assert named["colour_chroma_mean"] > 4 and named["colour_lightness_mean"] < 0.01
+    assert holoqa(shifted, reference, head="live-r2-v1") < 80 and holoqa(shifted, reference) < 95

@@ -11,6 +11,7 @@ from xrqa_torch import Display
 from xrqa_torch.functional import holoqa, holoqa_features
 from xrqa_torch.functional.statistics import measure
 from xrqa_torch.kernels import fastmath
+from xrqa_torch.kernels.contrast.stream import FusedContrastStream
 from xrqa_torch.kernels.stream import FusedStream
 from xrqa_torch.media.frame import Frame, stack_frames
 from xrqa_torch.media.reading import open_clip, read_clip
@@ -93,13 +94,16 @@ def test_neither_chunk_size_nor_threads_change_the_result():
         torch.testing.assert_close(result.colour, results[0].colour)
 
 
-def test_it_is_chosen_only_when_no_gradient_is_needed(monkeypatch):
-    calls, real = [], FusedStream.measure
-    monkeypatch.setattr(FusedStream, "measure", lambda *arguments: calls.append(1) or real(*arguments))
+@pytest.mark.parametrize(
+    ("head", "stream", "method"), [("live-r2-v1", FusedStream, "measure"), (None, FusedContrastStream, "damage")]
+)
+def test_it_is_chosen_only_when_no_gradient_is_needed(head, stream, method, monkeypatch):
+    calls, real = [], getattr(stream, method)
+    monkeypatch.setattr(stream, method, lambda *arguments: calls.append(1) or real(*arguments))
     test, reference = textured_pair(1, 3, 32, 32)
-    assert holoqa(test.requires_grad_(), reference).requires_grad and not calls
+    assert holoqa(test.requires_grad_(), reference, head=head).requires_grad and not calls
     with torch.no_grad():
-        holoqa(test, reference)
+        holoqa(test, reference, head=head)
     assert calls
 
 

@@ -63,6 +63,7 @@ CHANGES = {
     "plate": ("a.png", {"roi": "body"}),
     "mask": ("a.png", {"roi": "body"}),
     "boxes": ("a.png", {"roi": "body"}),
+    "head": ("live-r2-v1", {}),
     "model": (tiny_models.OTHER_CONIQA, {"model": tiny_models.CONIQA}),
     "config": ("holoqa", {"weights": "random"}),
     "backbone": ("resnet18", {"weights": "random"}),

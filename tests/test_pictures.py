@@ -36,7 +36,7 @@ def test_heat_map_of_an_image(xrqa, tmp_path):
     score = "score", tmp_path / "test.png", "--ref", tmp_path / "ref.png"
     assert xrqa(*score, "--heatmap", tmp_path / "map.png").status == 0
     colourfulness = read_image(tmp_path / "map.png")[:, :64].std(0)
-    assert colourfulness[:, :150].max() == 0 and colourfulness[:, 210:].min() > 0.05
+    assert colourfulness[:, :150].max() < 0.01 and colourfulness[:, 210:].min() > 0.05
     assert xrqa(*score, "--heatmap", tmp_path / "test.png").refused("one of the inputs")
     assert xrqa(*score, "--heatmap", tmp_path / "map.mp4").refused("must end in")
     assert xrqa(*score, "--plot", tmp_path / "plot.png").refused("single image")

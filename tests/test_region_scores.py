@@ -85,7 +85,9 @@ def test_what_lies_outside_costs_nothing(gradient):
     ahead[:, :, 0, :, 85:] = noisy[:, :, 0, :, 85:]
     whole, tracked = Region(boxes=boxes), Region(boxes=boxes, tracking=True)
     assert holoqa(outside.requires_grad_(gradient), reference, roi=whole) == 100
-    assert holoqa(ahead.requires_grad_(gradient), reference, roi=tracked) == 100 > holoqa(ahead, reference, roi=whole)
+    assert holoqa(ahead.requires_grad_(gradient), reference, roi=tracked, head="live-r2-v1") == 100
+    # The default head's memory of what lay there before fades, but has no end.
+    assert holoqa(ahead, reference, roi=tracked) > 99.5 > 95 > holoqa(ahead, reference, roi=whole)
 
 
 def test_gradients_stay_within_the_windows():

@@ -34,7 +34,7 @@ class Pictures:
         from xrqa_torch.media.sequence import check_picture
 
         whole = any(plan.fusion_for(info) or not info.has_reference for info in plan.metrics)
-        if whole or plan.config.head or reference is None:
+        if whole or plan.config.fitted or reference is None:
             raise InputError("a fitted model or RQ-VQA scores a whole clip at once, so it has no --heatmap or --plot")
         with silenced_warnings(), open_clip(reference, plan.reading) as clip:
             fps = clip.fps

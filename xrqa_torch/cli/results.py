@@ -73,12 +73,14 @@ def settings_line(result: "Result") -> str:
         parts.append(f"{' and '.join(stereo['eyes'])} eye of {stereo['layout']} stereo")
     if aligned := settings.get("alignment"):
         parts.append(", ".join(name if value is True else f"{name} {value}" for name, value in aligned.items()))
-    recorded = (item.name for item, declaration in ScoreOptions.declared() if declaration.recorded)
+    recorded = (
+        item.name for item, declaration in ScoreOptions.declared() if declaration.recorded and declaration.parse
+    )
     parts += [f"{name} {settings[name]}" for name in recorded if name in settings and name != "fps"]
     parts += [f"{settings['fps']:.5g} fps" if settings["fps"] else "still image", f"xrqa {settings['xrqa_version']}"]
     line = "; ".join(parts) + "."
     if head:
-        line += f" Head fitted on {head['fitted_on']}; {head['note']}."
+        line += f" Head {head['name']}, fitted on {head['fitted_on']}; {head['note']}."
     return printable(line)
 
 

@@ -21,7 +21,13 @@ def score(
         Path | None, Option(metavar="FILE", help="In place of both: a table with the columns test and reference.")
     ] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="The manifest with its scores, as .csv.")] = None,
-    features: Annotated[bool, Option("--features", help="Add the metrics' features to --out.")] = False,
+    features: Annotated[
+        bool | None,
+        Option(
+            "--features/--no-features",
+            help="Add the metrics' features to --out; or leave HoloQA's out of --json and the cache, for speed.",
+        ),
+    ] = None,
     jobs: Annotated[int | None, Option(help="Rows of the manifest at a time. By default the cores, up to 4.")] = None,
     metric: Annotated[
         list[str] | None,
@@ -47,7 +53,7 @@ def score(
         raise InputError("name the test files and --ref, or a --manifest")
     if out or features or jobs or given["ar_types"]:
         raise InputError("--out, --features, --ar-types and --jobs go with --manifest; --json has a file's features")
-    plan = plan_scoring(metrics, features=as_json, **given)
+    plan = plan_scoring(metrics, features=as_json and features is not False, **given)
     pictures = Pictures(heatmap, plot, tests, ref, plan)
     scored = score_each(tests, ref, plan)
     results = list(chain(*scored))

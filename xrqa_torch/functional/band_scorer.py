@@ -1,5 +1,7 @@
 """A metric that stands on the HVS simulator, in its streaming form."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -63,6 +65,11 @@ class BandScorer:
         for bands, colour in parts:
             self._bands.extend(bands[0])
             self._colour.extend(colour[0])
+
+    def maps(self, chunk: Chunk) -> Iterator[Tensor]:
+        """In place of `push`: the local scores [H, W] of each frame, which come from the modules."""
+        for part in chunk.parts():
+            yield from self.model.local_scores(self._modules.signals(*part))[0]
 
     def finish(self) -> Outcome:
         model, statistics = self.model, Statistics(self._bands.values()[None], self._colour.values()[None])

@@ -9,19 +9,21 @@ from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.band_scorer import BAND_OPTIONS, BandScorer
-from xrqa_torch.functional.holoqa_config import HoloQAConfig, ModelLike, RegionLike, resolve_config
+from xrqa_torch.functional.band_scorer import BAND_OPTIONS
+from xrqa_torch.functional.contrast_scores import contrast_distances, local_contrast_distances
+from xrqa_torch.functional.holoqa_config import CONTENT_HEAD, HoloQAConfig, ModelLike, RegionLike, resolve_config
+from xrqa_torch.functional.holoqa_scorers import FeatureScorer, HeadScorer
 from xrqa_torch.functional.inputs import Gaze, check_gaze_matters, clip_rate
 from xrqa_torch.functional.layout import Pixels, as_companion, as_pair
 from xrqa_torch.functional.reduction import Reduction, reduced
 from xrqa_torch.functional.regions import cut_regions
 from xrqa_torch.functional.registry import register_metric
-from xrqa_torch.functional.statistics import Clips, measure, prepare
-from xrqa_torch.functional.streaming import Chunk, Outcome, Predictor, Viewing
+from xrqa_torch.functional.statistics import Clips, Model, measure, prepare
+from xrqa_torch.functional.streaming import Predictor, Viewing
 from xrqa_torch.models.backbones import MIN_SIDE
-from xrqa_torch.models.band_metric import Statistics
-from xrqa_torch.models.holoqa import HoloQAModel
+from xrqa_torch.models.holoqa import HoloQAModel, content_head
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES, ContentFeatures, starts_a_second
+from xrqa_torch.models.holoqa.contrast import ContrastModel
 from xrqa_torch.tensor_checks import check_min_side
 from xrqa_torch.vision.display import DisplayLike
 from xrqa_torch.vision.numerics import unit_floats
@@ -40,30 +42,41 @@ def _content_features(setup: HoloQAConfig, clips: Clips, fps: float) -> dict[str
     return dict(zip(CONTENT_NAMES, ContentFeatures(setup.backbone)(test, reference).unbind(1), strict=True))
 
 
-def _measured(
+def _prepared(
+    kind: type[Model],
     setup: HoloQAConfig,
-    preds: Tensor,
-    target: Tensor,
-    fps: float,
+    preds: Pixels,
+    target: Pixels,
+    fps: float | None,
     gaze: Gaze,
     dim_order: str | None,
     validate_args: bool,
-) -> Iterator[tuple[HoloQAModel, Statistics, Clips]]:
-    """The whole batch at once; with a region, which differs from clip to clip, one clip at a time."""
-    model, batch = prepare(setup.band_model, preds, target, fps, setup.display, setup.foveated, gaze, validate_args)
-    if setup.head is not None:
-        setup.head.check_input(len(model.hvs.temporal.taps), gaze is not None)
-    region = setup.region
+) -> tuple[Model, Iterator[Clips], float]:
+    """The model, its input and the frame rate. A region differs from clip to clip, so they then come one at a time."""
+    preds, target = as_pair(preds, target, dim_order)
+    rate, region = clip_rate(fps, preds, dim_order), setup.region
+    model, batch = prepare(kind, preds, target, rate, setup.display, setup.foveated, gaze, validate_args)
     if region is not None and region.mask is not None:
         region = replace(region, mask=as_companion("mask", region.mask, dim_order, preds))
-    for clips in cut_regions(batch, region):
-        yield model, measure(model, *clips), clips
+    return model, cut_regions(batch, region), rate
 
 
-def _features(
-    setup: HoloQAConfig, model: HoloQAModel, statistics: Statistics, clips: Clips, fps: float
-) -> dict[str, Tensor]:
-    content = _content_features(setup, clips, fps)
+def head_scores(setup: HoloQAConfig, model: ContrastModel, clips: Clips, fps: float, local: bool = False) -> Tensor:
+    """By the default or the content head: [B, T], or if `local` [B, T, H, W]."""
+    distances = (local_contrast_distances if local else contrast_distances)(model, clips)
+    if setup.expert is not None:
+        check_min_side(*clips.size, content_head.MIN_SIDE)
+        differences: list[Tensor] = []
+        for index, frame in enumerate(clips.chunks(1)):
+            if content_head.is_sampled(index, fps):
+                difference = setup.expert.difference(*(x[:, :, 0] for x in frame.windowed(unit_floats)))
+            differences.append(difference)
+        distances = setup.expert.mix(distances, torch.stack(differences, dim=1))
+    return model.head.score(distances)
+
+
+def _features(setup: HoloQAConfig, model: HoloQAModel, clips: Clips, fps: float) -> dict[str, Tensor]:
+    statistics, content = measure(model, *clips), _content_features(setup, clips, fps)
     return model.named_features(statistics) | {name: values.to(statistics.bands) for name, values in content.items()}
 
 
@@ -76,13 +89,16 @@ def score_by_config(
     dim_order: str | None,
     validate_args: bool,
 ) -> Tensor:
-    preds, target = as_pair(preds, target, dim_order)
-    fps = clip_rate(fps, preds, dim_order)
-    scores = [
-        model.score(statistics) if setup.head is None else setup.rate(_features(setup, model, statistics, clips, fps))
-        for model, statistics, clips in _measured(setup, preds, target, fps, gaze, dim_order, validate_args)
-    ]
-    return torch.cat(scores)
+    """[B]"""
+    given = setup, preds, target, fps, gaze, dim_order, validate_args
+    if setup.scores_contrast:
+        contrast, parts, rate = _prepared(ContrastModel, *given)
+        return torch.cat([head_scores(setup, contrast, clips, rate).mean(1) for clips in parts])
+    model, parts, rate = _prepared(setup.band_model, *given)
+    if setup.fitted is None:
+        return torch.cat([model.score(measure(model, *clips)) for clips in parts])
+    setup.fitted.check_input(len(model.hvs.temporal.taps), gaze is not None)
+    return torch.cat([setup.rate(_features(setup, model, clips, rate)) for clips in parts])
 
 
 def scoring_config(
@@ -92,10 +108,11 @@ def scoring_config(
     roi: RegionLike,
     model: ModelLike,
     weights: PathLike | None,
+    head: str | None,
 ) -> HoloQAConfig:
-    if weights is not None and model is None:
-        raise InputError("the default score uses no backbone; weights go with a fitted model")
-    setup = resolve_config(display, foveated, roi, weights=weights, model=model)
+    if weights is not None and model is None and head != CONTENT_HEAD:
+        raise InputError("the default score uses no backbone; weights go with a fitted model or the content head")
+    setup = resolve_config(display, foveated, roi, weights=weights, model=model, head=head)
     check_gaze_matters(gaze, setup.display, foveated, setup.foveated)
     return replace(setup, wants_features=False)
 
@@ -108,6 +125,7 @@ def holoqa(
     foveated: bool | None = None,
     gaze: Gaze = None,
     *,
+    head: str | None = None,
     roi: RegionLike = None,
     model: ModelLike = None,
     weights: PathLike | None = None,
@@ -128,16 +146,18 @@ def holoqa(
         foveated: Whether sensitivity falls away from the gaze; by default the display's choice.
         gaze: (x, y) in frame pixels from the top left corner; by default the centre of the frame or the region. One
             point, one per frame [T, 2], one per image [B, 2], or [B, T, 2].
+        head: "contrast-v1" (the default); "content", which adds a ResNet-18 and downloads it once (47 MB); or
+            "live-r2-v1", the head of release 0.2.0.
         roi: Score only the "face", the "body", or a `Region`. It is found on the target, which waits for the device.
         model: A file from `xrqa fit`, or its `Regressor`. The score is then on its ratings' scale. Its display, region
             and backbone become the defaults, and others are refused.
-        weights: The file of the model's backbone, if it is not in the weights folder.
+        weights: The file of the model's or the content head's backbone, if it is not in the weights folder.
         reduction: "none" for [B], or the "mean" or "sum" over the batch.
         dim_order: The inputs' axes, if they are in another order, such as "HWC" or "TCHW". The letters are B (batch), C
             (colour), T or F (frames), H and W. Without B, the input is a batch of one.
         validate_args: Whether to look for NaN and for values out of range, which waits for the device.
     """
-    setup = scoring_config(display, foveated, gaze, roi, model, weights)
+    setup = scoring_config(display, foveated, gaze, roi, model, weights, head)
     return reduced(score_by_config(setup, preds, target, fps, gaze, dim_order, validate_args), reduction)
 
 
@@ -170,52 +190,9 @@ def holoqa_features(
     """
     setup = resolve_config(display, foveated, roi, config, backbone, weights, extended)
     check_gaze_matters(gaze, setup.display, foveated, setup.foveated)
-    preds, target = as_pair(preds, target, dim_order)
-    fps = clip_rate(fps, preds, dim_order)
-    parts = [
-        _features(setup, *measured, fps)
-        for measured in _measured(setup, preds, target, fps, gaze, dim_order, validate_args)
-    ]
+    model, each, rate = _prepared(setup.band_model, setup, preds, target, fps, gaze, dim_order, validate_args)
+    parts = [_features(setup, model, clips, rate) for clips in each]
     return torch.cat([torch.stack([part[name] for name in setup.feature_names], dim=1) for part in parts])
-
-
-class HoloQAScorer(BandScorer):
-    """The streaming form, with whatever the configuration adds to the bands."""
-
-    def __init__(self, setup: HoloQAConfig, viewing: Viewing, has_gaze: bool, engine: str) -> None:
-        super().__init__(viewing.build(setup.band_model, setup.display, setup.foveated), viewing, engine)
-        self._setup, self._fps = setup, viewing.fps
-        if self._setup.head is not None:
-            self._setup.head.check_input(len(self.model.hvs.temporal.taps), has_gaze)
-        self._content = None
-        if self._setup.backbone is not None and self._setup.band_model.has_structure:
-            check_min_side(*viewing.size, MIN_SIDE)
-            self._content = ContentFeatures(self._setup.backbone)
-        self._differences: list[list[Tensor]] = []
-        self._frames = 0
-
-    def push(self, chunk: Chunk) -> None:
-        super().push(chunk)
-        for index in range(len(chunk.test)):
-            if self._content is not None and starts_a_second(self._frames + index, self._fps):
-                pair = (
-                    frames[index].rgb(chunk.device)[None] for frames in (chunk.windowed.test, chunk.windowed.reference)
-                )
-                self._differences.append(self._content.differences(*pair))
-        self._frames += len(chunk.test)
-
-    def finish(self) -> Outcome:
-        outcome = super().finish()
-        if not (values := outcome.features):
-            return outcome
-        if self._content is not None:
-            values |= dict(zip(CONTENT_NAMES, self._content.pool(self._differences)[0].tolist(), strict=True))
-        outcome = outcome._replace(features={name: values[name] for name in self._setup.feature_names})
-        if self._setup.head is None:
-            return outcome
-        # A fitted head takes the clip's features, so it has no score for a frame.
-        score = self._setup.rate({name: torch.tensor([value]) for name, value in values.items()})
-        return outcome._replace(score=float(score), per_frame=[])
 
 
 class HoloQAPredictor(Predictor):
@@ -224,10 +201,11 @@ class HoloQAPredictor(Predictor):
     def __init__(self, gaze: Tensor | None, engine: str, features: bool, **options: Any) -> None:
         self.setup = replace(resolve_config(**options), wants_features=features)
         self._has_gaze, self._engine = gaze is not None, engine
-        self.settings = HoloQAModel.source() | self.setup.settings()
+        self.settings = self.setup.settings()
 
-    def scorer(self, viewing: Viewing) -> HoloQAScorer:
-        return HoloQAScorer(self.setup, viewing, self._has_gaze, self._engine)
+    def scorer(self, viewing: Viewing) -> FeatureScorer | HeadScorer:
+        kind = HeadScorer if self.setup.scores_contrast else FeatureScorer
+        return kind(self.setup, viewing, self._has_gaze, self._engine)
 
 
 register_metric(
@@ -238,5 +216,5 @@ register_metric(
     lowest=0,
     highest=100,
     min_side=HoloQAModel.min_side,
-    takes=[*BAND_OPTIONS, "roi", "model", "config", "backbone", "weights", "extended", "features"],
+    takes=[*BAND_OPTIONS, "head", "roi", "model", "config", "backbone", "weights", "extended", "features"],
 )

@@ -13,6 +13,8 @@ from xrqa_torch.functional.fitted import FittedHead
 from xrqa_torch.models.backbones import FINE_TUNED, MOCO_V3, Backbone
 from xrqa_torch.models.holoqa import FEATURE_NAMES, HoloQAModel
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES
+from xrqa_torch.models.holoqa.content_head import ContentExpert
+from xrqa_torch.models.holoqa.contrast_head import CONTRAST_FIT
 from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES, ExtendedHoloQAModel
 from xrqa_torch.models.holoqa.model import DefaultScoreModel
 from xrqa_torch.models.regressor import Regressor
@@ -29,6 +31,8 @@ CONFIGS = {
     "holoqa+_tracking": (True, True),
 }
 
+DEFAULT_HEAD, CONTENT_HEAD, FIRST_HEAD = HEADS = ("contrast-v1", "content", "live-r2-v1")
+
 RegionLike = str | Region | None
 ModelLike = PathLike | Regressor | None
 
@@ -40,19 +44,26 @@ def holoqa_feature_names(content: bool = False, extended: bool = False) -> tuple
 
 @dataclass(frozen=True)
 class HoloQAConfig:
-    """A `region` here has its kind and its tracking settled."""
+    """A `region` here has its kind and its tracking settled. A `fitted` model takes the place of the `head`."""
 
     display: Display
     foveated: bool
     region: Region | None = None
     backbone: Backbone | None = None
     extended: bool = False
-    head: FittedHead | None = None
+    fitted: FittedHead | None = None
+    head: str = DEFAULT_HEAD
+    expert: ContentExpert | None = None
     wants_features: bool = True
 
     @property
+    def scores_contrast(self) -> bool:
+        """Whether the score comes from `ContrastModel`, and not from the paper's maps."""
+        return self.fitted is None and self.head != FIRST_HEAD
+
+    @property
     def band_model(self) -> type[HoloQAModel]:
-        if not self.wants_features and self.head is None:
+        if not self.wants_features and self.fitted is None:
             return DefaultScoreModel
         return ExtendedHoloQAModel if self.extended else HoloQAModel
 
@@ -68,20 +79,24 @@ class HoloQAConfig:
 
     def settings(self) -> dict[str, Any]:
         """What HoloQA adds to the viewing conditions. It raises if weights are missing."""
-        head = self.head.settings() if self.head else {}
+        head = self.fitted.settings() if self.fitted else HoloQAModel.source()
+        if self.scores_contrast:
+            head = {"head": head["head"] | CONTRAST_FIT}
+        if self.expert is not None:
+            head["head"] |= self.expert.settings() | {"mixed_with": CONTRAST_FIT}
         return {"backbone": self.backbone_settings(), "extended": self.extended} | head
 
     def with_source(self, **source: Any) -> "HoloQAConfig":
         """With the region's boxes taken from this `mask` or these `boxes`."""
         config = replace(self, region=_settle(Region(**source), self.region_settings()))
-        if self.head is not None:
-            self.head.check_region(config.region_settings())
+        if self.fitted is not None:
+            self.fitted.check_region(config.region_settings())
         return config
 
     def rate(self, features: dict[str, Tensor]) -> Tensor:
         """The fitted head on features [B] by name."""
-        assert self.head is not None
-        return self.head.regressor(torch.stack([features[name] for name in self.head.features], dim=1))
+        assert self.fitted is not None
+        return self.fitted.regressor(torch.stack([features[name] for name in self.fitted.features], dim=1))
 
 
 def as_region(roi: RegionLike) -> Region | None:
@@ -129,26 +144,37 @@ def resolve_config(
     weights: PathLike | None = None,
     extended: bool = False,
     model: ModelLike = None,
+    head: str | None = None,
 ) -> HoloQAConfig:
     """What is not given comes from the fitted `model`, if there is one. What is given must agree with it."""
     if weights is not None and not isinstance(weights, str | os.PathLike):
         raise InputError(f'weights must be a file or "random", not {type(weights).__name__}')
+    if head is not None and head not in HEADS:
+        raise unknown_name("head", head, HEADS)
+    if head is not None and model is not None:
+        raise InputError("a fitted model is a head itself, so give either the model or the head")
+    # Unless the features have a backbone, the weights are the content head's.
+    expert_weights = None
+    if head == CONTENT_HEAD and backbone is None and config is None:
+        expert_weights, weights = weights, None
     if backbone is None and model is None and weights is not None and weights != RANDOM and trained_system(weights):
         backbone = Trained.read(weights, "moco").settings.get("backbone")
     region = as_region(roi)
-    head = None if model is None else FittedHead.load(model)
-    defaults = head.region if head else None
+    fitted = None if model is None else FittedHead.load(model)
+    defaults = fitted.region if fitted else None
     if config is not None:
         region, backbone = _configured(config, _settle(region, defaults) if defaults else region, backbone, weights)
-    if head is not None:
-        display = head.display if display is None else display
-        foveated = head.foveated if foveated is None else foveated
-        backbone, extended = backbone or head.backbone, extended or head.extended
-    if weights is not None and head is not None and backbone is None:
-        raise InputError(f"{head.name}: uses no backbone, so it takes no weights")
+    if fitted is not None:
+        display = fitted.display if display is None else display
+        foveated = fitted.foveated if foveated is None else foveated
+        backbone, extended = backbone or fitted.backbone, extended or fitted.extended
+    if weights is not None and fitted is not None and backbone is None:
+        raise InputError(f"{fitted.name}: uses no backbone, so it takes no weights")
     chosen = Backbone(backbone or MOCO_V3, weights) if backbone or weights is not None else None
     loaded = Display.load(DEFAULT_DISPLAY if display is None else display)
-    resolved = HoloQAConfig(loaded, is_foveated(loaded, foveated), _settle(region, defaults), chosen, extended, head)
-    if head is not None:
-        head.check(loaded, resolved.foveated, resolved.region_settings(), resolved.backbone_settings())
+    expert = ContentExpert(loaded, expert_weights) if head == CONTENT_HEAD else None
+    viewing = loaded, is_foveated(loaded, foveated), _settle(region, defaults)
+    resolved = HoloQAConfig(*viewing, chosen, extended, fitted, head or DEFAULT_HEAD, expert)
+    if fitted is not None:
+        fitted.check(loaded, resolved.foveated, resolved.region_settings(), resolved.backbone_settings())
     return resolved

@@ -4,11 +4,14 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
+from xrqa_torch.functional.holoqa import head_scores
+from xrqa_torch.functional.holoqa_config import resolve_config
 from xrqa_torch.functional.inputs import Gaze, clip_rate
 from xrqa_torch.functional.layout import Pixels, as_pair
 from xrqa_torch.functional.registry import find_metric, list_metrics
 from xrqa_torch.functional.statistics import prepare
 from xrqa_torch.models.band_metric import BandMetric
+from xrqa_torch.models.holoqa.contrast import ContrastModel
 from xrqa_torch.models.holoqa.model import DefaultScoreModel, HoloQAModel
 from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
@@ -30,6 +33,7 @@ def quality_map(
     gaze: Gaze = None,
     *,
     metric: str = "holoqa",
+    head: str | None = None,
     dim_order: str | None = None,
     validate_args: bool = True,
 ) -> Tensor:
@@ -40,7 +44,14 @@ def quality_map(
     """
     preds, target = as_pair(preds, target, dim_order)
     fps = clip_rate(fps, preds, dim_order)
-    model, inputs = prepare(mapping_model(metric), preds, target, fps, display, foveated, gaze, validate_args)
-    stream = ModuleStream(model)
-    maps = torch.cat([model.local_scores(stream.signals(*chunk)) for chunk in inputs.chunks()], dim=1)
+    given = preds, target, fps, display, foveated, gaze, validate_args
+    setup = resolve_config(display, foveated, head=head)
+    if head is not None and find_metric(metric).name != "holoqa":
+        raise InputError("the option head is for the metric holoqa")
+    if find_metric(metric).name == "holoqa" and setup.scores_contrast:
+        maps = head_scores(setup, *prepare(ContrastModel, *given), fps, local=True)
+    else:
+        model, inputs = prepare(mapping_model(metric), *given)
+        stream = ModuleStream(model)
+        maps = torch.cat([model.local_scores(stream.signals(*chunk)) for chunk in inputs.chunks()], dim=1)
     return maps if preds.ndim == 5 else maps[:, 0]

@@ -15,14 +15,16 @@ from xrqa_torch.functional.inputs import (
     gaze_track,
     warn_of_odd_gaze,
 )
+from xrqa_torch.media.frame import Frame
 from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.holoqa.contrast import ContrastModel
 from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.tensor_checks import PREDS_RANGE, check_min_side
 from xrqa_torch.vision.display import Display, DisplayLike
 from xrqa_torch.vision.numerics import unit_floats, working_dtype
 from xrqa_torch.vision.windows import Windows
 
-Model = TypeVar("Model", bound=BandMetric)
+Model = TypeVar("Model", bound=BandMetric | ContrastModel)
 
 # Pixels that the modules take at once: what suits a processor's cache, and what keeps a GPU busy in about 3 GB.
 _CHUNK_PIXELS = {"cpu": 2**20}
@@ -51,6 +53,11 @@ class Clips(NamedTuple):
     def windowed(self, convert: Callable[[Tensor], Tensor]) -> list[Tensor]:
         """Both clips, converted and cut to the windows."""
         return [convert(x) if self.windows is None else self.windows.cut(convert(x)) for x in (self.preds, self.target)]
+
+    def split(self) -> list["Clips"]:
+        """Each clip as a batch of its own."""
+        tracks = [None] * len(self.preds) if self.gaze is None else self.gaze.expand(len(self.preds), -1, -1).split(1)
+        return [Clips(*x, self.windows) for x in zip(self.preds.split(1), self.target.split(1), tracks, strict=True)]
 
     def chunks(self, size: int | None = None) -> Iterator["Clips"]:
         """`size` frames at a time; by default as many as suit the modules."""
@@ -92,15 +99,13 @@ def prepare(
 def measure(
     model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None, windows: Windows | None = None
 ) -> Statistics:
-    given = [x for x in (preds, target, gaze) if x is not None]
-    if model.kernel is not None and _is_plain_cpu_work(given) and (span := _span(model, preds, target, gaze)):
+    clips = Clips(preds, target, gaze, windows)
+    if model.kernel is not None and (span := fusable_span(model.display, clips)):
         is_light = span[0] < 0 or span[1] > 1 or model.display.transfer == "linear"
-        tracks = [None] * len(preds) if gaze is None else gaze.expand(len(preds), -1, -1).split(1)
-        clips = (Clips(*clip, windows) for clip in zip(preds.split(1), target.split(1), tracks, strict=True))
         with torch.no_grad():
-            return Statistics.join([_measure_fused(model, clip, is_light) for clip in clips], dim=0)
+            return Statistics.join([_measure_fused(model, clip, is_light) for clip in clips.split()], dim=0)
     stream = ModuleStream(model)
-    return Statistics.join([stream.measure(*chunk) for chunk in Clips(preds, target, gaze, windows).chunks()], dim=1)
+    return Statistics.join([stream.measure(*chunk) for chunk in clips.chunks()], dim=1)
 
 
 def _is_plain_cpu_work(tensors: list[Tensor]) -> bool:
@@ -117,26 +122,36 @@ def _is_plain_cpu_work(tensors: list[Tensor]) -> bool:
     )
 
 
-def _span(model: BandMetric, preds: Tensor, target: Tensor, gaze: Tensor | None) -> tuple[float, float] | None:
-    """The range of the values, or None if unchecked input is unsafe for the kernels, which index tables by it."""
+def fusable_span(display: Display, clips: Clips) -> tuple[float, float] | None:
+    """The range of the values, or None if the kernels cannot serve. They index tables by unchecked input."""
+    preds, target, gaze, _ = clips
+    if not _is_plain_cpu_work([x for x in (preds, target, gaze) if x is not None]):
+        return None
     ends = [0.0, 1.0] + [float(end) for x in (preds, target) if x.is_floating_point() for end in x.detach().aminmax()]
-    limit = torch.finfo().max if model.display.transfer == "linear" else PREDS_RANGE[1]
+    limit = torch.finfo().max if display.transfer == "linear" else PREDS_RANGE[1]
     safe = all(abs(end) <= limit for end in ends) and (gaze is None or bool(gaze.isfinite().all()))
     return (min(ends), max(ends)) if safe else None
 
 
-def _measure_fused(model: BandMetric, clips: Clips, is_light: bool) -> Statistics:
-    from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
-    from xrqa_torch.media.frame import Frame
+def as_frames(clips: Clips, convert: Callable[[Tensor], Tensor] | None) -> tuple[list[Frame], list[Frame]]:
+    """A batch of one, as the kernels take it."""
 
     def frames(clip: Tensor) -> list[Frame]:
         # Mixed types all become floats, so that equal pictures take the same path and stay exactly equal.
-        if is_light or clip.is_floating_point() or clips.preds.dtype != clips.target.dtype:
+        if convert or clip.is_floating_point() or clips.preds.dtype != clips.target.dtype:
             clip = unit_floats(clip)
-        pixels = model.photometry(clip) if is_light else clip
-        return [Frame.from_rgb(frame.numpy(force=True)) for frame in pixels[0].unbind(1)]
+        return [Frame.from_rgb(frame.numpy(force=True)) for frame in (convert(clip) if convert else clip)[0].unbind(1)]
+
+    return frames(clips.preds), frames(clips.target)
+
+
+def _measure_fused(model: BandMetric, clips: Clips, is_light: bool) -> Statistics:
+    from xrqa_torch.kernels.stream import CHUNK_FRAMES, FusedStream
 
     length, height, width = clips.preds.shape[2:]
     stream = FusedStream(model, height, width, min(length, CHUNK_FRAMES), is_light, clips.size)
-    parts = [stream.measure(frames(p), frames(t), g, w) for p, t, g, w in clips.chunks(CHUNK_FRAMES)]
+    parts = [
+        stream.measure(*as_frames(part, model.photometry if is_light else None), part.gaze, part.windows)
+        for part in clips.chunks(CHUNK_FRAMES)
+    ]
     return Statistics.join(parts, dim=1)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.functional.inputs import filter_rate, gaze_for
-from xrqa_torch.functional.statistics import Clips, frames_per_chunk
+from xrqa_torch.functional.statistics import Clips, Model, frames_per_chunk
 from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame, stack_frames
-from xrqa_torch.models.band_metric import BandMetric, Statistics
+from xrqa_torch.models.band_metric import BandMetric
 from xrqa_torch.vision.display import Display
 from xrqa_torch.vision.windows import Windows
 
@@ -27,7 +27,7 @@ class SharedPass:
     streams: dict[type, Any] = field(default_factory=dict)
     # Of the current chunk.
     tests: list[list[Frame]] = field(default_factory=list)
-    measured: dict[type, Statistics] = field(default_factory=dict)
+    measured: dict[type, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Viewing:
     shared: SharedPass | None = None
     index: int = 0
 
-    def build(self, kind: type[BandMetric], display: Display, foveated: bool) -> BandMetric:
+    def build(self, kind: type[Model], display: Display, foveated: bool) -> Model:
         return kind(display, self.fps and filter_rate(self.fps), foveated)
 
 

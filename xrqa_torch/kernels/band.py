@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from xrqa_torch.kernels import maps
 from xrqa_torch.kernels.filters import coarse_row, copy_row, low_row
-from xrqa_torch.kernels.jit import Array, f32, kernel
+from xrqa_torch.kernels.jit import Array, aligned_empty, f32, kernel
 from xrqa_torch.kernels.sensitivity import static_row
 from xrqa_torch.models.holoqa.maps import BLOCK, WINDOW
 from xrqa_torch.vision.csf import LOWEST_SENSITIVITY
@@ -18,14 +16,6 @@ STRUCTURE, ENTROPY, MASKING = range(3)
 ROWS_ABOVE, ROWS_BELOW = 4, 4 + WINDOW - 1
 
 _MASKING_EXPONENTS = tuple(map(f32, MASKING_EXPONENTS))
-
-
-def aligned_empty(*shape: int) -> Array:
-    """float32 that starts on a cache line: vectors that straddle two cost twice as much."""
-    count = int(np.prod(shape))
-    memory = np.empty(count + 16, f32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + count].reshape(shape)
 
 
 class Workspace(NamedTuple):

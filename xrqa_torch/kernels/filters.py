@@ -50,12 +50,12 @@ def filter_in_time(
 
 
 @scalar
-def _reduce(a: f32, b: f32, c: f32, d: f32, e: f32) -> f32:
+def reduce_sample(a: f32, b: f32, c: f32, d: f32, e: f32) -> f32:
     return c + f32(0.25) * (b + d - (c + c)) + f32(0.05) * (a + e - (c + c))
 
 
 @scalar
-def _expand(before: f32, centre: f32, after: f32) -> f32:
+def expand_sample(before: f32, centre: f32, after: f32) -> f32:
     return centre + f32(0.1) * (before + after - (centre + centre))
 
 
@@ -78,18 +78,18 @@ def coarse_row(plane: Array, top: int, height: int, row: int, padded: Array, coa
     d, e = plane[_mirror(y + 1, height) - top], plane[_mirror(y + 2, height) - top]
     inner = padded[2:]
     for x in range(width):
-        inner[x] = _reduce(a[x], b[x], c[x], d[x], e[x])
+        inner[x] = reduce_sample(a[x], b[x], c[x], d[x], e[x])
     padded[0], padded[1] = inner[1], inner[0]
     inner[width], inner[width + 1] = inner[width - 1], inner[width - 2]
 
     for x in range(half):
-        coarse[x + 1] = _reduce(
+        coarse[x + 1] = reduce_sample(
             padded[2 * x], padded[2 * x + 1], padded[2 * x + 2], padded[2 * x + 3], padded[2 * x + 4]
         )
     coarse[0], coarse[half + 1] = coarse[1], coarse[half]
     for x in range(half):
         before, centre, after = coarse[x], coarse[x + 1], coarse[x + 2]
-        wide[2 * x] = _expand(before, centre, after)
+        wide[2 * x] = expand_sample(before, centre, after)
         wide[2 * x + 1] = f32(0.5) * (centre + after)
 
 
@@ -101,4 +101,4 @@ def low_row(before: Array, centre: Array, after: Array, odd: bool, out: Array) -
             out[x] = f32(0.5) * (centre[x] + after[x])
     else:
         for x in range(len(out)):
-            out[x] = _expand(before[x], centre[x], after[x])
+            out[x] = expand_sample(before[x], centre[x], after[x])

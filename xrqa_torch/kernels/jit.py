@@ -43,3 +43,18 @@ reduction = _compiler(_EXACT_ORDER | {"reassoc"})
 scalar = _compiler(_EXACT_ORDER, forceinline=True)
 # A function written in LLVM's terms, to be called from kernels.
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
+
+
+def aligned_empty(*shape: int) -> Array:
+    """float32 that starts on a cache line: vectors that straddle two cost twice as much."""
+    count = int(np.prod(shape))
+    memory = np.empty(count + 16, f32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + count].reshape(shape)
+
+
+def read_only(plane: Array) -> Array:
+    """One array type for Numba, so one compilation."""
+    view = plane.view()
+    view.flags.writeable = False
+    return view

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from xrqa_torch.kernels.band import Workspace, aligned_empty, measure_strip
-from xrqa_torch.kernels.jit import Array, f32
+from xrqa_torch.kernels.band import Workspace, measure_strip
+from xrqa_torch.kernels.jit import Array, aligned_empty, f32
 from xrqa_torch.kernels.sensitivity import place_rows, tables
 from xrqa_torch.models.band_metric import BandMetric
 from xrqa_torch.models.holoqa.maps import BLOCK, WINDOW

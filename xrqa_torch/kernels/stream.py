@@ -1,9 +1,7 @@
 """Runs the kernels over a clip: decoded frames in, per-frame statistics out, in constant memory."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import partial
-from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +9,11 @@ import torch
 from torch import Tensor
 
 from xrqa_torch.kernels import light
-from xrqa_torch.kernels.band import ROWS_ABOVE, ROWS_BELOW, Workspace, aligned_empty
+from xrqa_torch.kernels.band import ROWS_ABOVE, ROWS_BELOW, Workspace
 from xrqa_torch.kernels.filters import TAPS_PER_PASS, filter_in_time
-from xrqa_torch.kernels.jit import Array, f32
+from xrqa_torch.kernels.jit import Array, aligned_empty, f32, read_only
 from xrqa_torch.kernels.level import STRIP_ROWS, Level
+from xrqa_torch.kernels.workers import Workers
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.models.band_metric import BandMetric, Statistics
 from xrqa_torch.models.holoqa.maps import WINDOW
@@ -24,23 +23,11 @@ from xrqa_torch.vision.windows import Windows, pool_cells
 CHUNK_FRAMES = 4
 _CONVERTED_ROWS = 16 * CELL_PIXELS
 _CURVE_STEPS = 16384
-# Below this, handing work to a thread costs more than it saves.
-_PIXELS_PER_THREAD = 30_000
 
 
 class _Scratch(NamedTuple):
     channels: Array
     work: Workspace
-
-
-Task = Callable[[_Scratch], None]
-
-
-def _read_only(plane: Array) -> Array:
-    """One array type for Numba, so one compilation."""
-    view = plane.view()
-    view.flags.writeable = False
-    return view
 
 
 class FusedStream:
@@ -93,14 +80,13 @@ class FusedStream:
         self._levels = [Level(metric, band, self._size, chunk, tests) for band in fitting]
         self._small_bands = bands[len(fitting) :]
 
-        threads = max(1, min(torch.get_num_threads(), height * width // _PIXELS_PER_THREAD, -(-height // STRIP_ROWS)))
         rows = min(height, ROWS_ABOVE + STRIP_ROWS + ROWS_BELOW)
-        self._scratch = [
-            _Scratch(aligned_empty(chunk, tests + 1, len(taps), rows, width), Workspace.for_width(width, tests))
-            for _ in range(threads)
-        ]
-        # Its threads start on first use, and end when the stream is dropped.
-        self._helpers = ThreadPoolExecutor(max(1, threads - 1))
+        shape = chunk, tests + 1, len(taps), rows, width
+        self._run = Workers(
+            height * width,
+            -(-height // STRIP_ROWS),
+            lambda: _Scratch(aligned_empty(*shape), Workspace.for_width(width, tests)),
+        ).run
 
     def measure(
         self, test: Sequence[Frame], reference: Sequence[Frame], gaze: Tensor | None, windows: Windows | None = None
@@ -165,7 +151,7 @@ class FusedStream:
     def _convert(self, frame: Frame, video: int, index: int, slot: int, start: int, _: _Scratch) -> None:
         coding = frame.coding
         light.convert_rows(
-            tuple(map(_read_only, frame.planes)),
+            tuple(map(read_only, frame.planes)),
             (coding.half_width, coding.half_height),
             np.array(coding.offsets, f32),
             np.array(coding.matrix, f32),
@@ -192,22 +178,3 @@ class FusedStream:
             self._history, slots, self._taps, corners, top, min(stop + ROWS_BELOW, level.height), scratch.channels
         )
         level.measure(strip, scratch.channels, top, gaze, scratch.work)
-
-    def _run(self, tasks: list[Task]) -> None:
-        """Share the tasks between this thread and the helpers, and return when all are done."""
-        waiting: SimpleQueue[Task] = SimpleQueue()
-        for task in tasks:
-            waiting.put(task)
-
-        def drain(scratch: _Scratch) -> None:
-            while True:
-                try:
-                    task = waiting.get_nowait()
-                except Empty:
-                    return
-                task(scratch)
-
-        running = [self._helpers.submit(drain, scratch) for scratch in self._scratch[1 : len(tasks)]]
-        drain(self._scratch[0])
-        for helper in running:
-            helper.result()

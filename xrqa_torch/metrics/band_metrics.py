@@ -41,6 +41,7 @@ class HoloQA(_DisplayMetric):
         foveated: bool | None = None,
         gaze: Gaze = None,
         *,
+        head: str | None = None,
         roi: RegionLike = None,
         model: ModelLike = None,
         weights: PathLike | None = None,
@@ -49,13 +50,13 @@ class HoloQA(_DisplayMetric):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        setup = scoring_config(display, foveated, gaze, roi, model, weights)
+        setup = scoring_config(display, foveated, gaze, roi, model, weights, head)
         region = setup.region and (setup.region.tracking, setup.region.fingerprint())
         settings = setup.display, setup.foveated, region, setup.settings()
         super().__init__(fps, gaze, settings, reduction, dim_order, validate_args, **kwargs)
         self._setup, self._foveated = setup, foveated
-        if setup.head is not None:
-            self.follow_ratings(setup.head.higher_is_better)
+        if setup.fitted is not None:
+            self.follow_ratings(setup.fitted.higher_is_better)
 
     def scores(self, preds: Pixels, target: Pixels, gaze: Gaze = None, boxes: Tensor | None = None) -> Tensor:
         """[B], without touching the state.

@@ -78,10 +78,10 @@ class TimmLayers(nn.Module):
         self.normalise = Normalise(config["mean"], config["std"])
         self.channels = network.feature_info.channels()[-LAYERS:]
 
-    def forward(self, images: Tensor) -> list[Tensor]:
+    def forward(self, images: Tensor, stages: int = LAYERS) -> list[Tensor]:
         if self.fixed_size:
             images = F.interpolate(images, self.fixed_size, mode="bilinear", antialias=True)
-        maps = self.network(self.normalise(images))[-LAYERS:]
+        maps = self.network(self.normalise(images))[-stages:]
         return [x.movedim(-1, 1) for x in maps] if self.channels_last else maps
 
 
@@ -115,10 +115,10 @@ class Backbone:
         url = config.url if config and isinstance(config.url, str) else None
         if config and config.hf_hub_id:
             url = f"https://huggingface.co/{config.hf_hub_id}/resolve/main/model.safetensors"
-        return Weights(self.name, url or None, self.given)
+        return Weights(self.name, url or None, self.given, repository=(config and config.hf_hub_id) or None)
 
-    def __call__(self, images: Tensor) -> list[Tensor]:
-        """[N, 1 or 3, H, W] in 0..1 to the last four stages' maps [N, C, h, w], in float32, differentiably."""
+    def __call__(self, images: Tensor, stages: int = LAYERS) -> list[Tensor]:
+        """[N, 1 or 3, H, W] in 0..1 to the last stages' maps [N, C, h, w], in float32, differentiably."""
         network = frozen_network(TimmLayers, self.weights, images.device, self.architecture)
         with torch.autocast(images.device.type, enabled=False):
-            return network(images.float().expand(-1, 3, -1, -1))
+            return network(images.float().expand(-1, 3, -1, -1), stages)

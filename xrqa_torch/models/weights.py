@@ -1,5 +1,6 @@
 """The one way to pretrained weights: a named file, the weights folder, or the hub. No pickled object is ever loaded."""
 
+import logging
 import os
 import re
 from collections.abc import Callable, Hashable
@@ -18,6 +19,7 @@ from xrqa_torch.files import PathLike, content_hash, existing_file
 from xrqa_torch.models.frozen import BUILDING, Frozen
 
 RANDOM = "random"
+_HUB_FILE = "model.safetensors"
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".pth.tar", ".pyth")
 # What training wrappers put before a network's own keys: DistributedDataParallel, and MoCo-v3.
 _WRAPPERS = ("", "module.", "module.base_encoder.", "base_encoder.")
@@ -74,12 +76,14 @@ class Weights:
         url: Where they are published, if they are.
         given: The user's own file, which comes first, or "random" to ask for none.
         hint: What to save, where there is no `url`.
+        repository: Their name on Hugging Face, whose client then fetches and keeps them.
     """
 
     name: str
     url: str | None = None
     given: PathLike | None = None
     hint: str | None = None
+    repository: str | None = None
 
     def _in_folder(self, suffix: str) -> Path:
         return weights_folder() / f"{self.name.replace('/', '_')}{suffix}"
@@ -90,7 +94,12 @@ class Weights:
         return found[1] if found else None
 
     def _hub_cache(self) -> Path | None:
-        """Where torchvision would keep the file. Only a name with a checksum in it is safe to share."""
+        """Where torchvision or Hugging Face would keep the file. Only a name with a checksum in it is safe to share."""
+        if self.repository is not None:
+            from huggingface_hub import try_to_load_from_cache
+
+            found = try_to_load_from_cache(self.repository, _HUB_FILE)
+            return Path(found) if isinstance(found, str) else None
         return Path(torch.hub.get_dir(), "checkpoints", str(self.url).rsplit("/", 1)[-1]) if self._checksum() else None
 
     def local(self) -> Path | None:
@@ -115,11 +124,16 @@ class Weights:
         reason = "HF_HUB_OFFLINE is set"
         if os.environ.get("HF_HUB_OFFLINE", "").lower() not in ("1", "true", "yes", "on"):
             shared = self._hub_cache()
+            logging.getLogger("xrqa_torch").warning(f"Downloading the weights of {self.name} from {self.url}, once.")
             try:
+                if self.repository is not None:
+                    from huggingface_hub import hf_hub_download
+
+                    return Path(hf_hub_download(self.repository, _HUB_FILE))
                 (shared or target).parent.mkdir(parents=True, exist_ok=True)
                 torch.hub.download_url_to_file(self.url, str(shared or target), self._checksum())
                 return shared or target
-            except (OSError, RuntimeError) as error:
+            except Exception as error:  # Each client has error types of its own.
                 reason = f"the download failed: {error}"
         raise InputError(f"the weights of {self.name} are missing, and {reason}; save {self.url} as {target}")
 

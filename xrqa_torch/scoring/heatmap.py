@@ -1,6 +1,7 @@
 """A heat map of the local score, over the test image or video."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,13 +11,10 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from xrqa_torch.files import PathLike
-from xrqa_torch.functional.maps import mapping_model
 from xrqa_torch.functional.registry import MetricInfo, find_metric
 from xrqa_torch.media.clip import Progress
 from xrqa_torch.media.writing import write_pictures
-from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.scoring.sources import AlignedClips
-from xrqa_torch.vision.numerics import unit_floats
 from xrqa_torch.vision.photometry import luminance
 
 _PALETTE = torch.tensor(colormaps["turbo"](np.linspace(0.15, 1, 256))[:, :3], dtype=torch.float32)
@@ -47,12 +45,9 @@ def _legend(info: MetricInfo, best: float, width: int) -> Tensor:
 @torch.no_grad()
 def frame_maps(pair: AlignedClips, metric: str, progress: Progress | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Each test frame [3, H, W] of two open files, or its region, with its map [H, W]."""
-    model = pair.viewing.build(mapping_model(metric), pair.plan.config.display, pair.plan.config.foveated)
-    stream = ModuleStream(model)
+    scorer: Any = pair.plan.predictors[metric].scorer(pair.viewing)
     for chunk in pair.chunks(progress):
-        for part in chunk.parts():
-            test, _ = part.windowed(unit_floats)
-            yield from zip(test[0].unbind(1), model.local_scores(stream.signals(*part))[0], strict=True)
+        yield from zip((frame.rgb() for frame in chunk.windowed.test), scorer.maps(chunk), strict=True)
 
 
 def write_heatmap(path: PathLike, pair: AlignedClips, metric: str, progress: Progress | None = None) -> None:

@@ -76,7 +76,7 @@ def score_manifest(
     out: PathLike,
     metrics: str | Sequence[str] | None = None,
     *,
-    features: bool = False,
+    features: bool | None = None,
     jobs: int | None = None,
     progress: Progress | None = None,
     on_problem: Callable[[str], None] | None = None,
@@ -93,6 +93,7 @@ def score_manifest(
 
     Args:
         features: Whether to add the metrics' features, as columns named `metric.feature`. `ar_types` adds them.
+            By default the cache gets them and the table does not. False also saves the time that HoloQA's take.
         jobs: Rows at a time, each on one thread. By default PyTorch's number of threads, up to 4.
         progress: Called with this process's rows done and to do.
         on_problem: Called with each of this process's problems as it happens.
@@ -101,8 +102,9 @@ def score_manifest(
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be at least 1, not {jobs}")
     options["device"] = own_device(options.get("device", "cpu"))
+    options["features"] = features is not False
     plan = ScorePlan(score_options("score_manifest", options), metrics)
-    names, features = [info.name for info in plan.metrics], features or plan.ar_types
+    names, features = [info.name for info in plan.metrics], bool(features) or plan.ar_types
     cache = ScoreCache(out.with_name(f"{out.name}.cache"))
     scorer = RowScorer(table, plan, cache)
     named = (path for paths in (*scorer.pairs, *scorer.row_files.values()) for path in paths if path)

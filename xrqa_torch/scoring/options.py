@@ -85,6 +85,9 @@ class ScoreOptions(AlignOptions, ReadOptions):
         None, "Take the region's boxes from a table, or from YOLO's labels.",
         per_row=True, **_FILE | {"metavar": "FILE|FOLDER"})
 
+    head: str | None = option(
+        None, "What gives HoloQA's score: contrast-v1 (the default), content, or live-r2-v1 (that of release 0.2.0).",
+        metavar="NAME", **_NETWORK)
     model: ModelLike = option(
         None, "A model from xrqa fit or xrqa train. Its settings become the defaults.", for_metrics=True, **_FILE)
     config: str | None = option(
@@ -96,7 +99,7 @@ class ScoreOptions(AlignOptions, ReadOptions):
     extended: bool = option(False, "Add HoloQA's features of map means, five bands and colour.", **_NETWORK)
     features: bool = option(
         True, "Whether to work out HoloQA's features. Its default score is faster without them.",
-        parse=None, for_metrics=True, recorded=False)
+        parse=None, for_metrics=True)
     feature_folder: PathLike | None = option(
         None, "RQ-VQA's frozen features, in its authors' layout.", parse=Path, metavar="FOLDER", **_NETWORK)
 

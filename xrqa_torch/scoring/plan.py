@@ -111,6 +111,7 @@ class ScorePlan:
             options.weights,
             options.extended,
             options.model if self._owner == "holoqa" and self._fusion is None else None,
+            options.head,
         )
         display = self.config.display
         check_gaze_matters(options.gaze, display, options.foveated, self.config.foveated)

@@ -189,3 +189,9 @@ PRESETS = {
     )
 }
 DEFAULT_DISPLAY = "quest_pro"
+
+
+def monitor_with(ppd: float, peak: float) -> Display:
+    """An sRGB monitor as experiments describe one: by its pixels per degree and its peak. Its contrast is 1000 to 1."""
+    distance = Display.load("standard_fhd", distance=1).pixel_pitch / (2 * math.tan(math.radians(0.5 / ppd)))
+    return Display.load("standard_fhd", distance=distance, peak=peak, black=peak / 1000)

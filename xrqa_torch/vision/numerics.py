@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def safe_pow(x: Tensor, exponent: float) -> Tensor:
+def safe_pow(x: Tensor, exponent: float | Tensor) -> Tensor:
     """x ** exponent for x >= 0, exactly 0 at 0, where the gradient is 0 rather than infinite."""
     zero = x <= 0
     return x.masked_fill(zero, 1).pow(exponent).masked_fill(zero, 0)

@@ -1,6 +1,7 @@
 """From pixel values to light."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from xrqa_torch.vision.numerics import mix_channels, positive_pow
 
 LUMINANCE_WEIGHTS = (0.2126729, 0.7151522, 0.0721750)
 SRGB_KNEE, SRGB_SLOPE, SRGB_OFFSET, SRGB_GAMMA = 0.04045, 12.92, 0.055, 2.4
-_DARKEST_ABSOLUTE = 0.005
+DARKEST_ABSOLUTE = 0.005
 _PQ_M1, _PQ_M2, _PQ_C1, _PQ_C2, _PQ_C3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
 _HLG_A, _HLG_B, _HLG_C = 0.17883277, 0.28466892, 0.55991073
 _BT2020_WEIGHTS = (0.2627, 0.6780, 0.0593)
@@ -31,11 +32,16 @@ def linear_to_srgb(linear: Tensor) -> Tensor:
     return torch.where(linear > knee, curve, linear * SRGB_SLOPE)
 
 
+def pq_curve(light: Any) -> Any:
+    """SMPTE ST 2084 of a number or a tensor above 0 cd/m²."""
+    power = (light / 10_000) ** _PQ_M1
+    return ((_PQ_C1 + _PQ_C2 * power) / (1 + _PQ_C3 * power)) ** _PQ_M2
+
+
 def linear_to_pq(light: Tensor) -> Tensor:
     """cd/m² to SMPTE ST 2084. Below 0.005 cd/m² it runs straight to 0, so that black has a finite gradient."""
-    power = (light.clamp(min=_DARKEST_ABSOLUTE) / 10_000) ** _PQ_M1
-    encoded = ((_PQ_C1 + _PQ_C2 * power) / (1 + _PQ_C3 * power)) ** _PQ_M2
-    return torch.where(light > _DARKEST_ABSOLUTE, encoded, encoded * light / _DARKEST_ABSOLUTE)
+    encoded = pq_curve(light.clamp(min=DARKEST_ABSOLUTE))
+    return torch.where(light > DARKEST_ABSOLUTE, encoded, encoded * light / DARKEST_ABSOLUTE)
 
 
 def pq_to_linear(encoded: Tensor) -> Tensor:
@@ -79,4 +85,4 @@ class Photometry(nn.Module):
         if display.transfer == "hlg":
             encoded = hlg_to_linear(encoded, display.peak)
         absolute = pq_to_linear(encoded) if display.transfer == "pq" else encoded
-        return absolute.clamp(_DARKEST_ABSOLUTE, display.peak) + display.black
+        return absolute.clamp(DARKEST_ABSOLUTE, display.peak) + display.black

@@ -32,9 +32,13 @@ def _reduce_axis(padded: Tensor, dim: int) -> Tensor:
     return c.lerp(a.lerp(e, 0.5), 0.2).lerp_(b.lerp(d, 0.5), 0.5)
 
 
+def _at_sample(before: Tensor, centre: Tensor, after: Tensor) -> Tensor:
+    return centre.lerp(before.lerp(after, 0.5), 0.2)
+
+
 def _expand_axis(padded: Tensor, dim: int) -> Tensor:
     before, centre, after = (padded.narrow(dim, start, padded.shape[dim] - 2) for start in range(3))
-    return interleave(centre.lerp(before.lerp(after, 0.5), 0.2), centre.lerp(after, 0.5), dim)
+    return interleave(_at_sample(before, centre, after), centre.lerp(after, 0.5), dim)
 
 
 def _reduce_rows(rows: Tensor) -> Tensor:
@@ -53,6 +57,21 @@ def reduce(x: Tensor) -> Tensor:
 def expand(x: Tensor, height: int, width: int) -> Tensor:
     """Back to the finer size: (0.1, 0.8, 0.1) at even outputs, (0.5, 0.5) at odd ones, edges repeated."""
     return in_strips(partial(_expand_rows, width), _mirrored(x, -2, 1), overlap=2)[..., :height, :]
+
+
+def reduce_inside(x: Tensor) -> Tensor:
+    """`reduce` without the edges: [..., 2h + 3, 2w + 3] to [..., h, w]."""
+    return _reduce_axis(_reduce_axis(x, -2), -1)
+
+
+def expand_inside(x: Tensor) -> Tensor:
+    """`expand` without the edges: [..., h, w] to [..., 2h − 4, 2w − 4], from midway between the first two samples."""
+
+    def along(x: Tensor, dim: int) -> Tensor:
+        before, centre, after = (x.narrow(dim, start, x.shape[dim] - 2) for start in range(3))
+        return interleave(before.lerp(centre, 0.5), _at_sample(before, centre, after), dim)
+
+    return along(along(x, -1), -2)
 
 
 def band_frequency(band: int) -> float:

@@ -23,7 +23,7 @@ LINEAR_BELOW = 1e-3
 # Set, not fitted: one just-noticeable difference (2.3 CIELAB units) costs 9 points, and black against white 98.
 COLOUR_WEIGHT = 1 / 25
 
-DEFAULT_FIT = json.loads(files(__package__).joinpath("default_head.json").read_text(encoding="utf-8"))
+DEFAULT_FIT = json.loads(files(__package__).joinpath("live-r2-v1.json").read_text(encoding="utf-8"))
 
 
 class MonotoneHead(nn.Module):

@@ -1,0 +1,1 @@
+"""The fused counterpart of `ContrastModel`. It works tile by tile, so that a tile's planes stay in the cache."""

@@ -1,0 +1,86 @@
+"""The head "content": the default head's distance, mixed with the verdict of the paper's content expert.
+
+    g = the mean over ResNet-18's five stages of Σ |std of the test's map − std of the reference's| / Σ the latter
+    distance = (1 − share) · the default head's distance + share · gain · g^power
+
+The sums are over a stage's channels, and each std is over the frame (eq. 23 of HoloQA).
+"""
+
+import json
+from importlib.resources import files
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from xrqa_torch.devices import full_precision
+from xrqa_torch.errors import InputError
+from xrqa_torch.files import PathLike
+from xrqa_torch.models.backbones import Backbone
+from xrqa_torch.models.holoqa.content import starts_a_second
+from xrqa_torch.vision.display import Display
+from xrqa_torch.vision.numerics import mean_and_std, safe_pow
+
+CONTENT_FIT = json.loads(files(__package__).joinpath("content.json").read_text(encoding="utf-8"))
+BACKBONE, STAGES = "resnet18.a1_in1k", 5
+# Set, not fitted: LIVE's distortions need no help from the expert, so a fit on them would leave it out.
+SHARE = 0.5
+# A finer display is reduced to this many pixels per degree, so that the network sees about what a viewer does.
+NETWORK_PPD = 28.0
+# The last stage needs more than one sample to have a spread.
+MIN_SIDE = 64
+# A flat reference has next to no spread to compare with.
+_LEAST_SPREAD = 1e-2
+_SAMPLES_PER_SECOND = 4
+
+
+def is_sampled(frame: int, fps: float | None) -> bool:
+    """The network is slow, so it sees a few frames of each second. Its verdict holds until the next."""
+    return starts_a_second(frame, fps and fps / _SAMPLES_PER_SECOND)
+
+
+class ContentExpert(nn.Module):
+    """`weights` is the backbone's file, if it is not to come from the weights folder or from Hugging Face."""
+
+    def __init__(
+        self,
+        display: Display,
+        weights: PathLike | None = None,
+        gain: float = CONTENT_FIT["parameters"]["gain"],
+        power: float = CONTENT_FIT["parameters"]["power"],
+    ) -> None:
+        super().__init__()
+        if display.transfer != "srgb":
+            raise InputError(f"the content head's network knows SDR only, and {display.name} takes {display.transfer}")
+        self.backbone, self.gain, self.power = Backbone(BACKBONE, weights), gain, power
+        self.scale = min(1.0, NETWORK_PPD / display.ppd)
+
+    def settings(self) -> dict[str, Any]:
+        """It raises if the weights are missing."""
+        expert = {
+            "backbone": BACKBONE,
+            "weights": self.backbone.weights.identity(),
+            "share": SHARE,
+            "scale": self.scale,
+        }
+        return CONTENT_FIT | expert
+
+    def _spreads(self, frames: Tensor) -> list[Tensor]:
+        scale = min(1.0, max(self.scale, MIN_SIDE / min(frames.shape[-2:])))
+        if scale < 1:
+            size = [round(side * scale) for side in frames.shape[-2:]]
+            frames = F.interpolate(frames, size, mode="bilinear", antialias=True)
+        return [mean_and_std(x, (-2, -1))[..., 1] for x in self.backbone(frames, STAGES)]
+
+    def difference(self, test: Tensor, reference: Tensor) -> Tensor:
+        """Frames [B, C, H, W] in 0..1 to g [B], which is 0 for equal ones."""
+        with full_precision(test.device):
+            stages = zip(self._spreads(test), self._spreads(reference), strict=True)
+            relative = [(ours - theirs).abs().mean(1) / (theirs.mean(1) + _LEAST_SPREAD) for ours, theirs in stages]
+        return torch.stack(relative).mean(0)
+
+    def mix(self, distances: Tensor, differences: Tensor) -> Tensor:
+        """The frames' `differences` [B, T] have no place in the frame, so they count at every pixel of a map."""
+        own = self.gain * safe_pow(differences.to(distances), self.power)
+        return (1 - SHARE) * distances + SHARE * own.reshape(*own.shape, *[1] * (distances.ndim - own.ndim))

@@ -1,0 +1,82 @@
+"""What the eye makes of time: it fuses fast flicker, and splits the rest into sustained and transient channels."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from xrqa_torch.vision.castle import HALF_SENSITIVITY_HZ
+from xrqa_torch.vision.numerics import stack_channels
+from xrqa_torch.vision.opponent import opponent_channels, signed_root, signed_square
+
+# A picture's mean luminance is taken to be this share of the display's peak.
+_MEAN_SHARE = 0.18
+# How many standard deviations of the fusion filter get a tap. At 30 fps on an ordinary display, that is one frame.
+_REACH = 2.75
+
+
+def fusion_taps(fps: float, peak: float) -> list[float]:
+    """The fall of flicker sensitivity in elaTCSF (Cai et al., SIGGRAPH Asia 2024), which is faster in brighter light.
+
+    Its cascade of 15 equal stages is close to a Gaussian, and this is that Gaussian.
+    """
+    stage_seconds = 0.00292069 / (0.6678 + 0.222269 * math.log10(max(_MEAN_SHARE * peak, 0.1)))
+    sigma = math.sqrt(15) * stage_seconds * fps
+    reach = int(_REACH * sigma)
+    taps = [math.exp(-0.5 * (step / sigma) ** 2) for step in range(-reach, reach + 1)]
+    return [tap / sum(taps) for tap in taps]
+
+
+class Memory(NamedTuple):
+    """What one clip's next frame depends on: the last frames' light [B, C, H, W], and each steady channel [B, H, W]."""
+
+    light: Sequence[Tensor]
+    steady: Sequence[Tensor]
+
+
+class VisualChannels(nn.Module):
+    """Evenly encoded frames [B, C, T, H, W] to channels [B, 3 or 4, T, H, W], in the order of `CastleCSF`'s.
+
+    The first three follow the frames with a lag. The fourth is what luminance has changed by since then. With
+    `fps=None` the frames are stills, and have the first three alone.
+    """
+
+    def __init__(self, fps: float | None, peak: float) -> None:
+        super().__init__()
+        self.is_moving = fps is not None
+        self.taps = fusion_taps(fps, peak) if fps else [1.0]
+        # A single pole has half its gain at √3 times its corner.
+        self.rates = [-math.expm1(-2 * math.pi * hz / math.sqrt(3) / fps) if fps else 1.0 for hz in HALF_SENSITIVITY_HZ]
+        # This gives the fastest change a gain of 1 at any frame rate.
+        self.transient_gain = 1 - self.rates[0] / 2
+
+    def _fused(self, frame: Tensor, past: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        if len(self.taps) == 1:
+            return frame, []
+        lights = [*past, signed_square(frame)]
+        # As differences from the newest frame, so that a picture that stands still stays exactly as it is.
+        total = lights[-1]
+        for light, tap in zip(past, self.taps, strict=False):
+            total = total.add(light - lights[-1], alpha=tap)
+        return signed_root(total), lights[1:]
+
+    def start(self, frame: Tensor) -> Memory:
+        """As if the first frame [B, C, H, W] had always been on show."""
+        past = [signed_square(frame) for _ in self.taps[1:]]
+        return Memory(past, opponent_channels(self._fused(frame, past)[0]))
+
+    def forward(self, frames: Tensor, memory: Memory | None = None) -> tuple[Tensor, Memory | None]:
+        """Also gives the `memory` for the frames that follow."""
+        if not self.is_moving:
+            return stack_channels(opponent_channels(frames)), None
+        past, steady = memory or self.start(frames[:, :, 0])
+        results = []
+        for frame in frames.unbind(2):
+            fused, past = self._fused(frame, past)
+            now = opponent_channels(fused)
+            transient = (now[0] - steady[0]).mul_(self.transient_gain)
+            steady = [old.lerp(new, rate) for old, new, rate in zip(steady, now, self.rates, strict=True)]
+            results.append([*steady, transient])
+        planes = [result[channel] for channel in range(4) for result in results]
+        return stack_channels(planes).unflatten(1, (4, -1)), Memory(past, steady)

@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from samples import textured_pair, write_planes
 
-from xrqa_torch import InputError, InputWarning, Region
+from xrqa_torch import Display, InputError, InputWarning, Region
 from xrqa_torch.functional import holoqa, score_files
 from xrqa_torch.media import read_clip, read_image
 from xrqa_torch.media.frame import stack_frames
@@ -262,7 +262,8 @@ def test_exr_as_renderers_write_it(tmp_path):
         covered = read_image(write_exr(tmp_path / "alpha.exr", [*light, np.full((40, 40), 0.9)]))
     torch.testing.assert_close(covered, read_image(write_exr(tmp_path / "plain.exr", light)))
     with open_clip(
-        write_exr(tmp_path / "grey.exr", np.full((1, 40, 40), 0.1), names="Y"), ReadOptions(pq_white=1000)
+        write_exr(tmp_path / "grey.exr", np.full((1, 40, 40), 0.1), names="Y"),
+        ReadOptions(shown_on=Display.load("standard_hdr_pq", peak=1000)),
     ) as clip:
         assert float(next(clip.frames).rgb().mean()) == pytest.approx(0.5081, abs=1e-3)  # PQ's 100 cd/m²
     (tmp_path / "cut.exr").write_bytes((tmp_path / "plain.exr").read_bytes()[:-900])

@@ -1,11 +1,15 @@
 """The options for reading files and for aligning them. The checks import torch only when they run."""
 
+import math
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xrqa_torch.declaration import Options, one_of, option
 from xrqa_torch.errors import InputError, check_counts
+
+if TYPE_CHECKING:
+    from xrqa_torch.vision.display import Display
 
 EYES = ("left", "right")
 
@@ -31,16 +35,45 @@ def _checked_matrix(name: str) -> str:
     return one_of("colour matrix", MATRICES)(name)
 
 
-def _checked_offset(offset: int) -> int:
-    check_counts(-(2**31), offset=offset)
+def _checked_offset(offset: int | str) -> int | str:
+    if isinstance(offset, str) and re.fullmatch(r"[+-]?\d{1,9}", offset.strip()):
+        return int(offset)
+    if isinstance(offset, bool) or not (offset == "auto" or (isinstance(offset, int) and abs(offset) < 2**31)):
+        raise InputError(f"offset must be a whole number of frames, or auto, not {offset!r}")
     return offset
+
+
+def _checked_stream(stream: int) -> int:
+    check_counts(0, stream=stream)
+    return stream
+
+
+def _checked_alpha(alpha: str) -> str:
+    if not isinstance(alpha, str) or not re.fullmatch(r"black|white|ignore|#[0-9a-f]{6}", alpha.lower()):
+        raise InputError(f"alpha must be black, white, ignore or a colour such as #808080, not {alpha!r}")
+    return alpha.lower()
+
+
+def _checked_exposure(stops: float) -> float:
+    if isinstance(stops, bool) or not isinstance(stops, int | float) or not (math.isfinite(stops) and abs(stops) <= 64):
+        raise InputError(f"exposure must be a number of stops from -64 to 64, not {stops!r}")
+    return float(stops)
+
+
+def _checked_crop(crop: Any) -> tuple[int, int, int, int]:
+    """(width, height, left, top), from such numbers, from the first two, or from text such as "1920x1080+0+4"."""
+    size, *corner = (crop[:2], *map(str, crop[2:])) if isinstance(crop, tuple | list) else str(crop).split("+")
+    if len(corner) not in (0, 2) or not all(re.fullmatch(r"\s*\d{1,9}\s*", x) for x in corner):
+        raise InputError(f"--crop must look like 1920x1080 or 1920x1080+0+4, not {crop!r}")
+    left, top = map(int, corner or ("0", "0"))
+    return *parse_size(size, "--crop"), left, top
 
 
 @dataclass(frozen=True)
 class ReadOptions(Options):
     """What a file does not say of itself. Tags and headers, where there are any, always win.
 
-    `pq_white` is no option. If the display takes PQ, it is the cd/m² that 1 in linear light stands for.
+    `shown_on` is no option. It is the display that the colours are converted for, and by default an sRGB one.
     """
 
     assume_matrix: str | None = option(
@@ -66,12 +99,30 @@ class ReadOptions(Options):
         metavar="sbs|tb", check=one_of("stereo layout", ("sbs", "tb")), recorded=False,
     )  # fmt: skip
     eye: str | None = option(None, "Score only this eye of a stereo file.", metavar="left|right", recorded=False)
-    pq_white: float | None = None
+    stream: int | None = option(
+        None, "Which video track to read, from 0, in the files that have several.",
+        parse=int, metavar="N", check=_checked_stream,
+    )  # fmt: skip
+    deinterlace: bool = option(False, "Deinterlace the files that are interlaced.")
+    alpha: str | None = option(
+        None, "What transparency is laid over (black by default), or whether it is ignored.",
+        metavar="black|white|ignore|#RRGGBB", check=_checked_alpha,
+    )  # fmt: skip
+    exposure: float | None = option(
+        None, "Scale linear files, such as EXR, by 2 to this power. After that, 1 is the display's white.",
+        parse=float, metavar="STOPS", check=_checked_exposure,
+    )  # fmt: skip
+    shown_on: "Display | None" = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.eye is not None and (self.stereo is None or self.eye not in EYES):
             raise InputError(f"the eye is left or right, and goes with a stereo layout, not {self.eye!r}")
+
+    @property
+    def pq_white(self) -> float | None:
+        """If the display takes PQ, the cd/m² that 1 in linear light stands for."""
+        return self.shown_on.peak if self.shown_on and self.shown_on.transfer == "pq" else None
 
     @property
     def eyes(self) -> tuple[str | None, ...]:
@@ -89,9 +140,13 @@ class AlignOptions(Options):
     )  # fmt: skip
     resample: bool = option(False, "Hold or drop a test's frames to get the reference's rate.", section="alignment")
     by_frame: bool = option(False, "Pair frames by their numbers, whatever their rates say.", section="alignment")
-    offset: int = option(
-        0, "Skip this many frames of the test, or if negative, of the reference.",
-        check=_checked_offset, section="alignment",
+    crop: tuple[int, int, int, int] | None = option(
+        None, "Cut the test to this size, from its top left corner or from X, Y. This is for padded encodes.",
+        metavar="WxH[+X+Y]", check=_checked_crop, section="alignment",
+    )  # fmt: skip
+    offset: int | str = option(
+        0, "Skip this many frames of the test, or if negative, of the reference. auto finds the number.",
+        parse=str, metavar="N|auto", check=_checked_offset, section="alignment",
     )  # fmt: skip
     trim: bool = option(False, "Stop at the end of the shorter clip.", section="alignment")
 

@@ -62,13 +62,21 @@ class ScoreOptions(AlignOptions, ReadOptions):
     distance: float | None = option(None, "Change the distance to a flat screen, in metres.", parse=float, **_RESOLVED)
     peak: float | None = option(None, "Change the display's white, in cd/m².", parse=float, **_RESOLVED)
     black: float | None = option(None, "Change the display's black, in cd/m².", parse=float, **_RESOLVED)
+    primaries: str | None = option(
+        None, "Change the display's primaries: bt709, p3 or bt2020.", metavar="NAME", **_RESOLVED)
     foveated: bool | None = option(
         None, "Whether sensitivity falls away from the gaze. By default it does in a headset.",
         parse=bool, flag="--foveated/--no-foveated", **_VIEWING)
     gaze: Gaze | PathLike = option(
         None, "Where the viewer looks, in frame pixels: one point, or a table with columns x, y and a row per frame.",
         metavar="X,Y|FILE", check=_checked_gaze, **_VIEWING)
+    projection: str | None = option(
+        None, "The files are 360° panoramas, and are scored as a headset would show them.",
+        metavar="equirect", check=one_of("projection", ("equirect",)))
 
+    within: PathLike | None = option(
+        None, "Count only the pixels that this mask image or video marks.",
+        for_metrics=True, **_COMPANION | {"metavar": "MASK-FILE"})
     roi: RegionLike = option(
         None, "Score only this region, which is found on the reference. It applies to every metric.",
         metavar="face|body", **_RESOLVED)

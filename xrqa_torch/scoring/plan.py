@@ -31,6 +31,7 @@ from xrqa_torch.vision.display import DEFAULT_DISPLAY, Display, display_settings
 
 _DECLARED = {item.name: declaration for item, declaration in ScoreOptions.declared()}
 _DISPLAY_FIELDS = {"fov": "diagonal_fov", "diagonal": "diagonal_inches"} | {x: x for x in ("distance", "peak", "black")}
+_DISPLAY_FIELDS["primaries"] = "primaries"
 _REGION_FIELDS = {"track": "tracking", "detector_weights": "weights"}
 _REGION_FIELDS |= {name: name for name in ("detector", "plate", "mask", "boxes")}
 
@@ -116,7 +117,7 @@ class ScorePlan:
         display = self.config.display
         check_gaze_matters(options.gaze, display, options.foveated, self.config.foveated)
         self.gaze, self.device = _read_gaze(options.gaze), find_device(options.device)
-        self.reading = ReadOptions.part_of(options, pq_white=display.peak if display.transfer == "pq" else None)
+        self.reading = ReadOptions.part_of(options, shown_on=display)
         self.alignment = AlignOptions.part_of(options)
         self.companions = {name: Path(getattr(options, name)) for name, of in options.given().items() if of.companion}
         self.ar_types = bool(options.ar_types or self._fusion or {"background", "displayed"} & self.companions.keys())

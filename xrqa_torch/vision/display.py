@@ -12,6 +12,7 @@ from typing import Any
 
 from xrqa_torch.errors import InputError, unknown_name
 from xrqa_torch.files import PathLike, existing_file, read_text
+from xrqa_torch.vision.primaries import PRIMARIES
 
 TRANSFERS = ("srgb", "pq", "hlg", "linear")
 FILE_VERSION = 1
@@ -34,6 +35,7 @@ class Display:
             (values are cd/m²).
         foveated: Whether sensitivity falls away from the gaze. By default it does in a headset.
         name: A label for reports.
+        primaries: "bt709" (those of sRGB), "p3" or "bt2020". By default BT.2020 for PQ and HLG, and else BT.709.
     """
 
     width: int
@@ -46,6 +48,7 @@ class Display:
     transfer: str = "srgb"
     foveated: bool | None = None
     name: str = "custom"
+    primaries: str | None = None
 
     def __post_init__(self) -> None:
         screen = {"diagonal_inches": self.diagonal_inches, "distance": self.distance}
@@ -68,8 +71,15 @@ class Display:
             raise InputError(f"display diagonal_fov must be below 180 degrees, not {self.diagonal_fov:g}")
         if self.transfer not in TRANSFERS:
             raise unknown_name("display transfer", self.transfer, TRANSFERS)
+        if self.primaries not in (None, *PRIMARIES):
+            raise unknown_name("display primaries", self.primaries, PRIMARIES)
         if not isinstance(self.foveated, bool | None):
             raise InputError(f"display foveated must be true or false, not {self.foveated!r}")
+
+    @property
+    def gamut(self) -> str:
+        """The name of its primaries."""
+        return self.primaries or ("bt2020" if self.transfer in ("pq", "hlg") else "bt709")
 
     @property
     def pixel_pitch(self) -> float:
@@ -164,8 +174,8 @@ def _display_from_fields(fields: dict[str, Any]) -> Display:
         raise unknown_name("display field", key, (field.name for field in known))
     if missing := [f.name for f in known if f.default is dataclasses.MISSING and f.name not in fields]:
         raise InputError(f"the display lacks {', '.join(missing)}")
-    if isinstance(fields.get("transfer"), str):
-        fields["transfer"] = fields["transfer"].strip().lower()
+    for name in (name for name in ("transfer", "primaries") if isinstance(fields.get(name), str)):
+        fields[name] = fields[name].strip().lower()
     fields["name"] = str(fields["name"])
     return Display(**fields)
 

@@ -1,0 +1,29 @@
+"""Transparency: what it is laid over."""
+
+from pathlib import Path
+
+import numpy as np
+
+from xrqa_torch.errors import InputError, warn
+
+# Below this mean opacity, two unrelated pictures would look alike.
+LEAST_COVER = 0.002
+
+
+def backdrop(alpha: str | None) -> np.ndarray:
+    """The sRGB colour [3, 1, 1], from 0 to 1, that the option `alpha` names. By default it is black."""
+    digits = {None: "000000", "black": "000000", "white": "ffffff"}.get(alpha) or str(alpha)[1:]
+    return np.array(list(bytes.fromhex(digits)), np.float32)[:, None, None] / 255
+
+
+def lay_over(rgb: np.ndarray, cover: np.ndarray, alpha: str | None) -> np.ndarray:
+    """Encoded float32 [3, H, W] with its opacity [H, W], mixed as browsers and renderers' data loaders mix them."""
+    return rgb if alpha == "ignore" else rgb * cover + backdrop(alpha) * (1 - cover)
+
+
+def check_cover(path: Path, mean_cover: float, alpha: str | None) -> None:
+    """Refuse alpha that hides nearly all, unless it is ignored, and say what other alpha is laid over."""
+    if alpha != "ignore" and mean_cover < LEAST_COVER:
+        raise InputError(f"{path}: its alpha hides nearly all of the picture; --alpha ignore scores the colours alone")
+    if alpha is None:
+        warn(f"{path}: has transparency, so it is read as laid over black (to choose: --alpha)")

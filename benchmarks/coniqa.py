@@ -60,7 +60,7 @@ def holograms(model: str, *photos: str) -> None:
         jod = torch.tensor(
             [float(judge.predict(*pair, dim_order="CHW")[0]) for pair in zip(shown, target, strict=True)]
         )
-        scores = coniqa(shown, target, model), jod, holoqa(shown, target, display="standard_fhd")
+        scores = coniqa(shown, target, model), jod, holoqa(shown, target, display="standard_fhd", head="live-r2-v1")
         rows.append((name, *(f"{float(x.mean()):.2f}" for x in (*scores, baseline(shown, target, "psnr")))))
         pictures.append(shown)
     print_table(("Loss", "ConIQA", "ColorVideoVDP, JOD", "HoloQA", "PSNR, dB"), rows)

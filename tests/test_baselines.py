@@ -1,5 +1,7 @@
 import json
 import pickle
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -31,7 +33,9 @@ def test_the_contract_as_far_as_it_is_declared(info, weights):
     with torch.autocast("cpu"):
         assert baseline(tests[2:].requires_grad_(), reference, info.name) == scores[2]
     clip = baseline(tests.transpose(0, 1)[None], reference[:, :, None].expand(-1, -1, 3, -1, -1), info.name)
-    assert float(clip) == pytest.approx(float(scores.mean()), rel=1e-4)
+    # FFmpeg takes the mean of the errors, and not of the decibels.
+    mean = -10 * (10 ** (-scores / 10)).mean().log10() if info.name == "psnr_y_ffmpeg" else scores.mean()
+    assert float(clip) == pytest.approx(float(mean), rel=1e-4)
 
     grey = [(x[:, :1] * 255).round() for x in (test, reference)]
     in_colour = baseline(*(x.expand(-1, 3, -1, -1) / 255 for x in grey), info.name)
@@ -170,3 +174,22 @@ def test_weights_are_never_unpickled_and_never_partial(no_weights, seeded_weight
     save_file(state, no_weights / "alexnet.safetensors")
     with pytest.raises(InputError, match=r"lacks features\.10\.bias"):
         baseline(*textured_pair(1, 3, 32, 32), "lpips")
+
+
+@pytest.mark.parametrize("info", [x for x in BASELINES if not x.needs], ids=lambda info: info.name)
+def test_a_square_on_a_black_reference_is_never_perfect(info):
+    reference = torch.zeros(1, 3, 176, 176)
+    test = reference.clone()
+    test[..., 40:120, 40:120] = 1
+    try:
+        assert baseline(test, reference, info.name) != baseline(reference, reference, info.name)
+    except InputError as error:
+        assert "undefined" in str(error)
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs the ffmpeg program")
+def test_ffmpegs_psnr(videos):
+    command = ["ffmpeg", "-i", videos / "bad.mp4", "-i", videos / "ref.mp4", "-lavfi", "psnr", "-f", "null", "-"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    (result,) = score_files(videos / "bad.mp4", videos / "ref.mp4", "psnr_y_ffmpeg")
+    assert result.score == pytest.approx(float(printed.split("PSNR y:")[1].split()[0]), abs=1e-3)

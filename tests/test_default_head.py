@@ -25,6 +25,7 @@ from xrqa_torch.vision.castle import CastleCSF
 from xrqa_torch.vision.cells import measure_level
 from xrqa_torch.vision.channels import fusion_taps
 from xrqa_torch.vision.photometry import linear_to_srgb, srgb_to_linear
+from xrqa_torch.vision.primaries import PRIMARIES, conversion
 from xrqa_torch.vision.pyramid import LaplacianPyramid
 from xrqa_torch.vision.windows import Windows
 
@@ -233,3 +234,11 @@ def test_the_content_head_says_what_it_needs(no_weights):
         holoqa(*pair, display="standard_hdr_pq", head="content")
     with pytest.raises(InputError, match="did you mean 'content'"):
         holoqa(*pair, head="contents")
+
+
+def test_the_same_light_scores_alike_on_a_wider_display():
+    pair = textured_pair(1, 3, 96, 96)
+    matrix = torch.tensor(conversion(PRIMARIES["bt709"], PRIMARIES["bt2020"])).float()
+    wide = [linear_to_srgb(torch.einsum("oc,bchw->bohw", matrix, srgb_to_linear(x))) for x in pair]
+    expected, display = holoqa(*pair, display="standard_fhd"), Display.load("standard_fhd", primaries="bt2020")
+    assert abs(holoqa(*wide, display=display) - expected) < 0.3 < abs(holoqa(*wide, display="standard_fhd") - expected)

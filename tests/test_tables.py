@@ -106,3 +106,16 @@ def test_limits_come_before_the_memory_is_taken(tmp_path, monkeypatch):
     monkeypatch.setattr("xrqa_torch.media.tables.MOST_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacked, it is above the limit"):
         read_table(tmp_path / "table.xlsx")
+
+
+@pytest.mark.parametrize("last", ["Total,6,9", "MEAN:,2,3", ",6,9", ",2.0,3", "Average,2,3\nStd dev,1,1"])
+def test_a_row_of_totals_is_named_and_left_out(last, tmp_path):
+    (tmp_path / "t.csv").write_text(f"video,a,b\nx,1,2\ny,2,3\nz,3,4\n{last}\n")
+    with pytest.warns(InputWarning, match="line [56]: .* sums up"):
+        assert read_table(tmp_path / "t.csv").text("video") == ["x", "y", "z"]
+
+
+@pytest.mark.parametrize("last", ["w,2,3", "mean_shift,2,3", ",5,1"])
+def test_a_last_stimulus_stays(last, tmp_path):
+    (tmp_path / "t.csv").write_text(f"video,a,b\nx,1,2\ny,2,3\nz,3,4\n{last}\n")
+    assert len(read_table(tmp_path / "t.csv")) == 4

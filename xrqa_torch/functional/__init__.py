@@ -11,7 +11,7 @@ from xrqa_torch.functional.baselines import pamse, lpips, dists, vmaf  # noqa: F
 from xrqa_torch.functional.coniqa import coniqa
 from xrqa_torch.functional.cfiqa import ariqa, cfiqa, cfiqa_layers
 from xrqa_torch.functional.rqvqa import rqvqa
-from xrqa_torch.functional.baselines import salient  # noqa: F401
+from xrqa_torch.functional.baselines import salient, psnr_ffmpeg  # noqa: F401
 
 # isort: on
 from xrqa_torch.functional.ar_types import ar_types

@@ -3,6 +3,7 @@
 import math
 import traceback
 from collections.abc import Callable
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -58,13 +59,14 @@ class FramePredictor(Predictor):
         self.settings = {}
 
     def scorer(self, viewing: Viewing) -> FrameScorer:
-        return FrameScorer(self._score_chunk)
+        by_area = {} if viewing.row_weights is None else {"row_weights": viewing.row_weights}
+        return FrameScorer(partial(self._score_chunk, by_area))
 
-    def _score_chunk(self, chunk: Chunk, first: int) -> list[float]:
+    def _score_chunk(self, by_area: dict[str, Tensor], chunk: Chunk, first: int) -> list[float]:
         clips, companions, scores = chunk.clips, {name: chunk.companion(name) for name in self._companions}, []
         for index in range(len(chunk.test)):
             pair = clips.preds[:, :, index], clips.target[:, :, index]
-            more = {name: None if clip is None else clip[:, :, index] for name, clip in companions.items()}
+            more = {name: None if clip is None else clip[:, :, index] for name, clip in companions.items()} | by_area
             if clips.gaze is not None and "gaze" in self._options:
                 more["gaze"] = clips.gaze[:, index % clips.gaze.shape[1]]
             # The function gets copies, since it may change them, and the other metrics share the frames.

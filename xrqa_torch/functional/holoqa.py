@@ -204,6 +204,8 @@ class HoloQAPredictor(Predictor):
         self.settings = self.setup.settings()
 
     def scorer(self, viewing: Viewing) -> FeatureScorer | HeadScorer:
+        if viewing.is_masked and (not self.setup.scores_contrast or self.setup.expert is not None):
+            raise InputError("--within works with the default head only")
         kind = HeadScorer if self.setup.scores_contrast else FeatureScorer
         return kind(self.setup, viewing, self._has_gaze, self._engine)
 
@@ -216,5 +218,5 @@ register_metric(
     lowest=0,
     highest=100,
     min_side=HoloQAModel.min_side,
-    takes=[*BAND_OPTIONS, "head", "roi", "model", "config", "backbone", "weights", "extended", "features"],
+    takes=[*BAND_OPTIONS, "head", "within", "roi", "model", "config", "backbone", "weights", "extended", "features"],
 )

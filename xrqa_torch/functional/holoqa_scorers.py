@@ -10,6 +10,7 @@ from xrqa_torch.functional.band_scorer import BandScorer
 from xrqa_torch.functional.contrast_scores import ContrastScorer
 from xrqa_torch.functional.holoqa_config import HoloQAConfig
 from xrqa_torch.functional.streaming import Chunk, Outcome, Viewing
+from xrqa_torch.functional.within import confined
 from xrqa_torch.models.backbones import MIN_SIDE
 from xrqa_torch.models.holoqa import content_head
 from xrqa_torch.models.holoqa.content import CONTENT_NAMES, ContentFeatures, starts_a_second
@@ -66,7 +67,9 @@ class HeadScorer:
             viewing.fps,
         )
         self._contrast = ContrastScorer(self._model, viewing, engine)
-        self._features = FeatureScorer(setup, viewing, has_gaze, engine) if setup.wants_features else None
+        # The features describe whole frames, so a mask leaves them out.
+        self._is_masked, wants_features = viewing.is_masked, setup.wants_features and not viewing.is_masked
+        self._features = FeatureScorer(setup, viewing, has_gaze, engine) if wants_features else None
         if self._expert is not None:
             check_min_side(*viewing.size, content_head.MIN_SIDE)
         self._scores: list[float] = []
@@ -88,13 +91,21 @@ class HeadScorer:
         return self._model.head.score(distances)
 
     def push(self, chunk: Chunk) -> None:
-        distances = torch.cat([self._model.distances(damage) for damage in self._contrast.damage(chunk)], dim=1)
+        if self._is_masked:
+            chunk, cover = confined(chunk)
+        parts, done = [], 0
+        for damage in self._contrast.damage(chunk):
+            frames = damage.level.shape[1]
+            parts.append(self._model.distances(damage, cover[:, done : done + frames] if self._is_masked else None))
+            done += frames
+        distances = torch.cat(parts, dim=1)
         self._scores += self._scored(chunk, distances)[0].tolist()
         if self._features is not None:
             self._features.push(chunk)
 
     def maps(self, chunk: Chunk) -> Iterator[Tensor]:
         """In place of `push`: the local scores [H, W] of each frame."""
+        chunk = confined(chunk)[0] if self._is_masked else chunk
         distances = torch.cat([self._model.local_distances(damage) for damage in self._contrast.damage(chunk)], dim=1)
         yield from self._scored(chunk, distances)[0]
 

@@ -35,7 +35,8 @@ class Viewing:
     """What is known of a pair before its frames come.
 
     `area` is their (H, W), and `size` that of the windows in them that are scored. `fps` is None for an image. In a
-    `shared` pass, this test is number `index`.
+    `shared` pass, this test is number `index`. `row_weights` [H] are for the metrics that weigh a panorama by area.
+    If it `is_masked`, the chunks have the companion "within".
     """
 
     area: tuple[int, int]
@@ -45,6 +46,8 @@ class Viewing:
     test: Clip | None = None
     shared: SharedPass | None = None
     index: int = 0
+    row_weights: Tensor | None = None
+    is_masked: bool = False
 
     def build(self, kind: type[Model], display: Display, foveated: bool) -> Model:
         return kind(display, self.fps and filter_rate(self.fps), foveated)

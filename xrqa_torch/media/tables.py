@@ -17,6 +17,7 @@ import numpy as np
 
 from xrqa_torch.errors import InputError, unknown_name, warn
 from xrqa_torch.files import PathLike, existing_file, read_text, write_text
+from xrqa_torch.media.summary_rows import count_summary_rows
 from xrqa_torch.media.workbook import is_workbook, read_workbook
 
 MOST_BYTES = 2**30
@@ -36,6 +37,10 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.replace("−", "-")))
+
+
+def _value(cell: str) -> float:
+    return float(cell.replace("−", "-").replace(",", ".")) if is_number(cell) else math.nan
 
 
 def column_key(name: str) -> str:
@@ -183,7 +188,7 @@ def _first_row(rows: list[list[str]]) -> int:
 
 
 def read_table(path: PathLike, header: bool = True) -> Table:
-    """A workbook, or text split by commas, semicolons, tabs or bars. Titles and empty rows are skipped.
+    """A workbook, or text split by commas, semicolons, tabs or bars. Titles, empty rows and totals are skipped.
 
     Without a `header`, the columns are named by their numbers, from 1.
     """
@@ -210,6 +215,11 @@ def read_table(path: PathLike, header: bool = True) -> Table:
         if any(cells[len(names) :]):
             raise InputError(f"{file}, line {line}: has {len(cells)} cells, and the header has {len(names)}")
     rows = [(cells + [""] * len(names))[: len(names)] for _, cells in body]
+    if summaries := count_summary_rows(rows, _value):
+        for line, cells in body[-summaries:]:
+            label = next((repr(cell) for cell in cells if cell and not is_number(cell)), "the row without a name")
+            warn(f"{file}, line {line}: {label} sums up the rows above it, so it is left out; rename it if it is data")
+        rows, body = rows[:-summaries], body[:-summaries]
     used = [column for column, name in enumerate(names) if name or any(row[column] for row in rows)]
     names = [names[column] or f"unnamed_{column + 1}" for column in used]
     for key, count in Counter(map(column_key, names)).items():

@@ -51,6 +51,12 @@ class MetricJob:
                 _check_transfer(clip, plan.config.display)
             if ("background" in info.takes or self._fusion) and "background" not in sources.companions:
                 raise InputError("needs the background: give --background, or a column of that name")
+            if "within" in sources.companions:
+                if "within" not in info.takes:
+                    raise InputError(
+                        "cannot count a mask's pixels alone, as --within asks; --mask scores the mask's box"
+                    )
+                viewing = replace(viewing, shared=None, index=0, is_masked=True)
             self._scorer = predictor.scorer(viewing)
             compared = _COMPARED.keys() & sources.companions.keys() & set(plan.companions_for(info)) - set(info.takes)
             self._others = {name: predictor.scorer(replace(viewing, shared=None, index=0)) for name in sorted(compared)}
@@ -70,7 +76,8 @@ class MetricJob:
                 self._scorer.push(chunk)
                 if "background" in self._others:
                     # The saliency is the reference's, and says nothing of the background.
-                    behind = replace(chunk, reference=chunk.companions["background"], companions={})
+                    kept = {name: frames for name, frames in chunk.companions.items() if name == "within"}
+                    behind = replace(chunk, reference=chunk.companions["background"], companions=kept)
                     self._others["background"].push(behind)
                 if "displayed" in self._others:
                     self._others["displayed"].push(replace(chunk, test=chunk.companions["displayed"]))

@@ -166,7 +166,8 @@ class ScorePlan:
     def companions_for(self, info: MetricInfo) -> list[str]:
         """The companions that a metric reads if they are given."""
         compared = self.ar_types and info.has_reference and "background" not in info.takes
-        taken = sorted(name for name in info.takes if _DECLARED[name].companion)
+        # A metric that cannot honour a mask must still hear of it, to refuse.
+        taken = sorted({"within", *(name for name in info.takes if _DECLARED[name].companion)})
         return taken + ["background", "displayed"] * compared
 
     @property

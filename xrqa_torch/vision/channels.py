@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from xrqa_torch.vision.castle import HALF_SENSITIVITY_HZ
+from xrqa_torch.vision.display import Display
 from xrqa_torch.vision.numerics import stack_channels
 from xrqa_torch.vision.opponent import opponent_channels, signed_root, signed_square
 
@@ -42,10 +43,10 @@ class VisualChannels(nn.Module):
     `fps=None` the frames are stills, and have the first three alone.
     """
 
-    def __init__(self, fps: float | None, peak: float) -> None:
+    def __init__(self, fps: float | None, display: Display) -> None:
         super().__init__()
-        self.is_moving = fps is not None
-        self.taps = fusion_taps(fps, peak) if fps else [1.0]
+        self.is_moving, self.gamut = fps is not None, display.gamut
+        self.taps = fusion_taps(fps, display.peak) if fps else [1.0]
         # A single pole has half its gain at √3 times its corner.
         self.rates = [-math.expm1(-2 * math.pi * hz / math.sqrt(3) / fps) if fps else 1.0 for hz in HALF_SENSITIVITY_HZ]
         # This gives the fastest change a gain of 1 at any frame rate.
@@ -64,17 +65,17 @@ class VisualChannels(nn.Module):
     def start(self, frame: Tensor) -> Memory:
         """As if the first frame [B, C, H, W] had always been on show."""
         past = [signed_square(frame) for _ in self.taps[1:]]
-        return Memory(past, opponent_channels(self._fused(frame, past)[0]))
+        return Memory(past, opponent_channels(self._fused(frame, past)[0], self.gamut))
 
     def forward(self, frames: Tensor, memory: Memory | None = None) -> tuple[Tensor, Memory | None]:
         """Also gives the `memory` for the frames that follow."""
         if not self.is_moving:
-            return stack_channels(opponent_channels(frames)), None
+            return stack_channels(opponent_channels(frames, self.gamut)), None
         past, steady = memory or self.start(frames[:, :, 0])
         results = []
         for frame in frames.unbind(2):
             fused, past = self._fused(frame, past)
-            now = opponent_channels(fused)
+            now = opponent_channels(fused, self.gamut)
             transient = (now[0] - steady[0]).mul_(self.transient_gain)
             steady = [old.lerp(new, rate) for old, new, rate in zip(steady, now, self.rates, strict=True)]
             results.append([*steady, transient])

@@ -1,5 +1,6 @@
 """Pictures as luminance and two opponent colours, in values whose equal steps look about equal."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,21 +17,32 @@ from xrqa_torch.vision.photometry import (
     pq_to_linear,
     srgb_to_linear,
 )
+from xrqa_torch.vision.primaries import PRIMARIES, conversion
 
 # Each channel's weights of red − green and of blue − green, in BT.709. Luminance also has green itself. The other two
 # are castleCSF's cone mechanisms, L − 2.3112 M and 50.9875 S − L − M, as shares of white's L + M.
-OPPONENT_WEIGHTS = ((LUMINANCE_WEIGHTS[0], LUMINANCE_WEIGHTS[2]), (0.120639, -0.035300), (-0.206608, 0.809563))
+_OPPONENT_WEIGHTS = ((LUMINANCE_WEIGHTS[0], LUMINANCE_WEIGHTS[2]), (0.120639, -0.035300), (-0.206608, 0.809563))
 # The white of diffuse surfaces in HDR, by ITU-R BT.2408.
 _HDR_WHITE = 203.0
 _SLOPE_STEP = 0.01
 SQUARE_FLOOR = 1e-8
 
 
-def opponent_channels(rgb: Tensor) -> list[Tensor]:
+def _weights_for(gamut: str) -> list[list[float]]:
+    rows = np.array(
+        [[red, total - red - blue, blue] for (red, blue), total in zip(_OPPONENT_WEIGHTS, (1, 0, 0), strict=True)]
+    )
+    return (rows @ conversion(PRIMARIES[gamut], PRIMARIES["bt709"]))[:, ::2].tolist()
+
+
+OPPONENT_WEIGHTS = {gamut: _weights_for(gamut) for gamut in PRIMARIES}
+
+
+def opponent_channels(rgb: Tensor, gamut: str) -> list[Tensor]:
     """[B, 1 or 3, ...] to luminance, red-green and yellow-violet, each [B, ...]. Grey has exactly no colour."""
     red, green, blue = rgb.unbind(1) * (3 // rgb.shape[1])
     red, blue = red - green, blue - green
-    (luma_red, luma_blue), *colours = OPPONENT_WEIGHTS
+    (luma_red, luma_blue), *colours = OPPONENT_WEIGHTS[gamut]
     luma = green.add(red, alpha=luma_red).add_(blue, alpha=luma_blue)
     return [luma, *((red * of_red).add_(blue, alpha=of_blue) for of_red, of_blue in colours)]
 

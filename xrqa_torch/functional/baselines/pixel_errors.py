@@ -1,41 +1,70 @@
-"""Errors of the pixel values: MSE, MAE, RMSE, PSNR and the cosine."""
+"""Errors of the pixel values: MSE, MAE, RMSE, PSNR and the cosine.
+
+The first four are means over pixels, so they can count a mask's alone, or weigh a panorama's by area as WS-PSNR does.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
 
 from xrqa_torch.functional.baselines.libraries import from_piq, from_torchmetrics
 from xrqa_torch.functional.registry import register_metric
+from xrqa_torch.functional.within import marked
+from xrqa_torch.vision.numerics import mix_channels
 
-register_metric(
-    "mse",
-    summary="Mean squared error of RGB",
-    higher_is_better=False,
-    lowest=0,
-    highest=1,
-    **from_torchmetrics("mean_squared_error"),
-)
-register_metric(
-    "mae",
-    summary="Mean absolute error of RGB",
-    higher_is_better=False,
-    lowest=0,
-    highest=1,
-    **from_torchmetrics("mean_absolute_error"),
-)
-register_metric(
-    "rmse",
-    summary="Root of the MSE",
-    higher_is_better=False,
-    lowest=0,
-    highest=1,
-    **from_torchmetrics("mean_squared_error", squared=False),
-)
-register_metric("psnr", summary="PSNR of RGB, in dB", higher_is_better=True, lowest=0, highest=80, **from_piq("psnr"))
-register_metric(
-    "psnr_y",
-    summary="PSNR of BT.601 luma, in dB",
-    higher_is_better=True,
-    lowest=0,
-    highest=80,
-    **from_piq("psnr", convert_to_greyscale=True),
-)
+
+def _decibels(mse: Tensor) -> Tensor:
+    """It stops at 80 dB, as piq's does."""
+    return -10 * (mse + 1e-8).log10()
+
+
+def _squared_luma(error: Tensor) -> Tensor:
+    return mix_channels(error, (0.299, 0.587, 0.114))[:, None].square()
+
+
+# For each: the library's function, what is averaged, and what becomes of the mean.
+_MEANS: dict[str, tuple[dict[str, Any], Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
+    "mse": (from_torchmetrics("mean_squared_error"), Tensor.square, Tensor.clone),
+    "mae": (from_torchmetrics("mean_absolute_error"), Tensor.abs, Tensor.clone),
+    "rmse": (from_torchmetrics("mean_squared_error", squared=False), Tensor.square, Tensor.sqrt),
+    "psnr": (from_piq("psnr"), Tensor.square, _decibels),
+    "psnr_y": (from_piq("psnr", convert_to_greyscale=True), _squared_luma, _decibels),
+}
+BY_AREA = tuple(_MEANS)
+
+
+def _mean_error(
+    name: str, preds: Tensor, target: Tensor, within: Tensor | None = None, row_weights: Tensor | None = None
+) -> Tensor:
+    library, measure, finish = _MEANS[name]
+    if within is None and row_weights is None:
+        return library["function"](preds, target)
+    errors = measure(preds - target).mean(1, keepdim=True)
+    weights = errors.new_ones(errors.shape) if within is None else marked(within).to(errors)
+    if row_weights is not None:
+        weights = weights * row_weights.to(errors)[:, None]
+    return finish((errors * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3)))
+
+
+for name, summary, higher_is_better, highest in (
+    ("mse", "Mean squared error of RGB", False, 1),
+    ("mae", "Mean absolute error of RGB", False, 1),
+    ("rmse", "Root of the MSE", False, 1),
+    ("psnr", "PSNR of RGB, in dB", True, 80),
+    ("psnr_y", "PSNR of BT.601 luma, in dB", True, 80),
+):
+    register_metric(
+        name,
+        partial(_mean_error, name),
+        summary=summary,
+        higher_is_better=higher_is_better,
+        lowest=0,
+        highest=highest,
+        takes=["within"],
+        settings=_MEANS[name][0]["settings"],
+    )
 register_metric(
     "cosine",
     summary="Cosine of the angle between the images",

@@ -56,7 +56,7 @@ def energy(band: Array, rows: int, stride: int, work: Array, out: Array) -> None
     _cell_means(work, rows * width // CELL**2, out)
 
 
-@kernel
+@scalar
 def _column_errors(test: Array, reference: Array, stride: int, shift: f32, sums: Array, start: int, width: int) -> None:
     """Over four rows: the squared error, and that against the reference moved up, down, left and right.
 

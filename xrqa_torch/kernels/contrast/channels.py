@@ -3,27 +3,25 @@
 import numpy as np
 
 from xrqa_torch.kernels.contrast.tiles import MARGIN_ROWS, mirror_edges, mirrored
-from xrqa_torch.kernels.jit import Array, f32, kernel
+from xrqa_torch.kernels.jit import Array, f32, kernel, scalar
 from xrqa_torch.vision.cells import BEFORE
-from xrqa_torch.vision.opponent import OPPONENT_WEIGHTS, SQUARE_FLOOR
-
-(_LUMA_RED, _LUMA_BLUE), (_RG_RED, _RG_BLUE), (_YV_RED, _YV_BLUE) = (map(f32, pair) for pair in OPPONENT_WEIGHTS)
+from xrqa_torch.vision.opponent import SQUARE_FLOOR
 
 
-@kernel
+@scalar
 def _load_row(codes: Array, offset: f32, out: Array) -> None:
     for x in range(len(out)):
         out[x] = f32(codes[x]) - offset
 
 
-@kernel
+@scalar
 def _blend_rows(near: Array, far: Array, offset: f32, out: Array) -> None:
     for x in range(len(out)):
         value = f32(near[x])
         out[x] = value - offset + f32(0.25) * (f32(far[x]) - value)
 
 
-@kernel
+@scalar
 def _double(half: Array, out: Array) -> None:
     for x in range(len(out) // 2):
         out[2 * x] = half[x]
@@ -52,19 +50,30 @@ def load_codes(
         if halved[0]:
             half[count] = half[count - 1]
             _double(half, line[first : stop + stop % 2])
-        mirror_edges(line, left, size[1])
+        if first > 0 or stop < stride:
+            mirror_edges(line, left, size[1])
+
+
+@scalar
+def _mixed(a: f32, b: f32, c: f32, weights: tuple[f32, f32, f32], low: f32, high: f32) -> f32:
+    return min(max(weights[0] * a + weights[1] * b + weights[2] * c, low), high)
+
+
+@scalar
+def _row(matrix: Array, index: int) -> tuple[f32, f32, f32]:
+    return matrix[index, 0], matrix[index, 1], matrix[index, 2]
 
 
 @kernel
 def to_rgb(planes: Array, count: int, matrix: Array, low: f32, high: f32) -> None:
     """In place, for the first `count` values of each of three planes."""
     first, second, third = planes[0], planes[1], planes[2]
-    (ra, rb, rc), (ga, gb, gc), (ba, bb, bc) = matrix[0], matrix[1], matrix[2]
+    red, green, blue = _row(matrix, 0), _row(matrix, 1), _row(matrix, 2)
     for x in range(count):
         a, b, c = first[x], second[x], third[x]
-        first[x] = min(max(ra * a + rb * b + rc * c, low), high)
-        second[x] = min(max(ga * a + gb * b + gc * c, low), high)
-        third[x] = min(max(ba * a + bb * b + bc * c, low), high)
+        first[x] = _mixed(a, b, c, red, low, high)
+        second[x] = _mixed(a, b, c, green, low, high)
+        third[x] = _mixed(a, b, c, blue, low, high)
 
 
 @kernel
@@ -85,31 +94,29 @@ def fuse(values: Array, past: Array, seen: int, taps: Array, total: Array) -> No
 
 
 @kernel
-def to_opponent(planes: Array, count: int, steady: Array) -> None:
-    """RGB to the three steady channels of a still, or of a clip's first frame."""
+def follow(planes: Array, count: int, coding: Array, rates: Array, steady: Array, transient: Array) -> None:
+    """Move the steady channels towards this frame. `rates` ends with the transient channel's gain."""
     first, second, third, luma, rg, yv = planes[0], planes[1], planes[2], steady[0], steady[1], steady[2]
+    to_red, to_green, to_blue, (low, high, _) = _row(coding, 0), _row(coding, 1), _row(coding, 2), _row(coding, 4)
+    to_luma, to_rg, to_yv = _row(coding, 5), _row(coding, 6), _row(coding, 7)
+    luma_rate, rg_rate, yv_rate, gain = rates[0], rates[1], rates[2], rates[3]
     for x in range(count):
-        green = second[x]
-        red, blue = first[x] - green, third[x] - green
-        luma[x] = green + _LUMA_RED * red + _LUMA_BLUE * blue
-        rg[x] = _RG_RED * red + _RG_BLUE * blue
-        yv[x] = _YV_RED * red + _YV_BLUE * blue
+        a, b, c = first[x], second[x], third[x]
+        green = _mixed(a, b, c, to_green, low, high)
+        red, blue = _mixed(a, b, c, to_red, low, high) - green, _mixed(a, b, c, to_blue, low, high) - green
+        change = green + to_luma[0] * red + to_luma[1] * blue - luma[x]
+        transient[x] = gain * change
+        luma[x] += luma_rate * change
+        rg[x] += rg_rate * (to_rg[0] * red + to_rg[1] * blue - rg[x])
+        yv[x] += yv_rate * (to_yv[0] * red + to_yv[1] * blue - yv[x])
 
 
 @kernel
-def follow(planes: Array, count: int, rates: Array, steady: Array, transient: Array) -> None:
-    """Move the steady channels towards this frame's RGB. `rates` ends with the transient channel's gain."""
-    first, second, third, luma, rg, yv = planes[0], planes[1], planes[2], steady[0], steady[1], steady[2]
-    luma_rate, rg_rate, yv_rate, gain = rates[0], rates[1], rates[2], rates[3]
-    for x in range(count):
-        green = second[x]
-        change = green + _LUMA_RED * (first[x] - green) + _LUMA_BLUE * (third[x] - green) - luma[x]
-        transient[x] = gain * change
-        luma[x] += luma_rate * change
-    for x in range(count):
-        red, blue = first[x] - second[x], third[x] - second[x]
-        rg[x] += rg_rate * (_RG_RED * red + _RG_BLUE * blue - rg[x])
-        yv[x] += yv_rate * (_YV_RED * red + _YV_BLUE * blue - yv[x])
+def _forget(steady: Array) -> None:
+    for index in range(len(steady)):
+        plane = steady[index]
+        for x in range(len(plane)):
+            plane[x] = 0
 
 
 @kernel
@@ -129,18 +136,17 @@ def advance(
 ) -> None:
     """Take frame number `seen` of one video into a tile's `steady` channels, its `transient` one and its `past`.
 
-    `coding` [5, 3] holds the matrix, the offsets, and the limits of RGB. `work` has four planes.
+    `coding` [2, 8, 3] is for the planes and for RGB. Its rows hold the matrix, the offsets, the limits of RGB and the
+    opponent weights. `rates` [2, 4] is for a later frame and for the first. `work` has four planes.
     """
     count = (tile[2] + MARGIN_ROWS) * tile[3]
-    load_codes(planes[0], (False, False), coding[3, 0], size, tile, work[3], work[0])
-    load_codes(planes[1], halved, coding[3, 1], size, tile, work[3], work[1])
-    load_codes(planes[2], halved, coding[3, 2], size, tile, work[3], work[2])
-    to_rgb(work, count, coding, coding[4, 0], coding[4, 1])
-    for colour in range(3 if len(taps) > 1 else 0):
-        fuse(work[colour, :count], past[colour], seen, taps, work[3])
-    if seen:
-        follow(work, count, rates, steady, transient)
-    else:
-        to_opponent(work, count, steady)
-        for x in range(count):
-            transient[x] = 0
+    load_codes(planes[0], (False, False), coding[0, 3, 0], size, tile, work[3], work[0])
+    load_codes(planes[1], halved, coding[0, 3, 1], size, tile, work[3], work[1])
+    load_codes(planes[2], halved, coding[0, 3, 2], size, tile, work[3], work[2])
+    if len(taps) > 1:
+        to_rgb(work, count, coding[0], coding[0, 4, 0], coding[0, 4, 1])
+        for colour in range(3):
+            fuse(work[colour, :count], past[colour], seen, taps, work[3])
+    if seen == 0:
+        _forget(steady)
+    follow(work, count, coding[int(len(taps) > 1)], rates[int(seen == 0)], steady, transient)

@@ -17,6 +17,7 @@ from xrqa_torch.models.holoqa.contrast import ContrastModel, Damage
 from xrqa_torch.vision import csf
 from xrqa_torch.vision.cells import BEFORE
 from xrqa_torch.vision.display import Display
+from xrqa_torch.vision.opponent import OPPONENT_WEIGHTS
 from xrqa_torch.vision.windows import Windows
 
 
@@ -80,13 +81,12 @@ class FusedContrastStream:
         channels = model.channels
         self._taps, self._rates = (
             np.array(channels.taps, f32),
-            np.array([*channels.rates, channels.transient_gain], f32),
+            np.array([[*channels.rates, channels.transient_gain], [1, 1, 1, 0]], f32),
         )
         self._tiles = np.array(tile_grid(*area))
         # Each tile remembers its own margins too, so that no tile waits for another.
         self._steady = aligned_empty(len(self._tiles) * channels.is_moving, tests + 1, 3, PLANE_SIZE)
         self._past = aligned_empty(len(self._tiles), tests + 1, 3, len(self._taps) - 1, PLANE_SIZE)
-        self._steady.fill(0)
         self._levels = [_Level(model, band, self._size, chunk, tests) for band in range(model.band_count)]
         self._chunk, self._whole = (
             chunk,
@@ -97,8 +97,9 @@ class FusedContrastStream:
     def _source(self, frame: Frame) -> tuple[tuple[Array, ...], tuple[bool, bool], Array]:
         if self._by_module:
             frame = Frame.from_rgb(self.model.encoding(frame.rgb()[None])[0].numpy())
-        coding = frame.coding
-        numbers = np.array([*coding.matrix, coding.offsets, (*self._limits, 0)], f32)
+        coding, weights = frame.coding, [(*row, 0) for row in OPPONENT_WEIGHTS[self.model.display.gamut]]
+        of_planes, of_rgb = (*coding.matrix, coding.offsets, (*self._limits, 0)), (*np.eye(4, 3), (-1e9, 1e9, 0))
+        numbers = np.array([[*of_planes, *weights], [*of_rgb, *weights]], f32)
         return tuple(map(read_only, frame.planes)), (coding.half_width, coding.half_height), numbers
 
     def _angles(self, gaze: Tensor | None, frames: int) -> Array:

@@ -58,7 +58,8 @@ def load_tile(plane: Array, box: Array, tile: Array, out: Array) -> None:
         inside = row[first:stop]
         for x in range(len(inside)):
             inside[x] = source[x]
-        mirror_edges(row, left, box[3])
+        if first > 0 or stop < stride:
+            mirror_edges(row, left, box[3])
 
 
 @kernel

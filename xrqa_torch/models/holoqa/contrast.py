@@ -65,7 +65,7 @@ class ContrastModel(nn.Module):
         self.display = Display.load(display)
         self.foveated = is_foveated(self.display, foveated)
         self.encoding, self.geometry = EvenEncoding(self.display), Geometry(self.display)
-        self.channels, self.csf = VisualChannels(fps, self.display.peak), CastleCSF()
+        self.channels, self.csf = VisualChannels(fps, self.display), CastleCSF()
         self.head = ContrastHead(**CONTRAST_FIT["parameters"])
         # Two bands at least, so that no sample of the base is smaller than a cell of the finest.
         self.band_count = 2
@@ -160,9 +160,13 @@ class ContrastModel(nn.Module):
         )
         return rows[:, None] * columns
 
-    def distances(self, damage: Damage) -> Tensor:
-        """[B, T]: 0 for equal frames, and without an upper bound. `head.score` turns them into scores."""
+    def distances(self, damage: Damage, cover: Tensor | None = None) -> Tensor:
+        """[B, T]: 0 for equal frames, and without an upper bound. `head.score` turns them into scores.
+
+        If only the share `cover` [B, T] of each frame can differ, the means are over that share.
+        """
         shares = [self.shares(band, damage.size, damage.level).flatten() for band in range(len(damage.bands))]
+        shares = shares if cover is None else [share / cover[..., None] for share in shares]
         return self.head.pool([x.flatten(-2) for x in damage.bands], damage.level.flatten(-2), shares)
 
     def local_distances(self, damage: Damage) -> Tensor:

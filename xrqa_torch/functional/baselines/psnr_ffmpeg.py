@@ -1,0 +1,57 @@
+"""Luma PSNR as FFmpeg's `psnr` filter has it: of the stream's own codes, and of the mean error over the whole clip."""
+
+import math
+from statistics import fmean
+
+import numpy as np
+
+from xrqa_torch.functional.registry import register_metric
+from xrqa_torch.functional.streaming import Chunk, Outcome, Predictor, Viewing
+from xrqa_torch.media.frame import Frame, code_range
+
+# FFmpeg prints "inf" for equal frames. This is where the other PSNRs stop.
+_HIGHEST = 80
+
+
+def _codes(frame: Frame) -> np.ndarray:
+    """Luma as shares of the largest code. An RGB frame has none, and gets BT.709's in 8-bit limited range."""
+    if frame.coding.is_rgb:
+        black, white = code_range(8, full_range=False)
+        return (frame.luma() * (white - black) + black).round() / 255
+    # Neutral chroma is half of the codes.
+    return frame.planes[0][:, : frame.width].astype(np.float32) / (2 * frame.coding.offsets[1] - 1)
+
+
+def _decibels(mse: float) -> float:
+    return -10 * math.log10(max(mse, 10 ** (-_HIGHEST / 10)))
+
+
+class _Scorer:
+    def __init__(self) -> None:
+        self._errors: list[float] = []
+
+    def push(self, chunk: Chunk) -> None:
+        for test, reference in zip(chunk.windowed.test, chunk.windowed.reference, strict=True):
+            self._errors.append(float(np.square(_codes(test) - _codes(reference)).mean(dtype=np.float64)))
+
+    def finish(self) -> Outcome:
+        return Outcome(_decibels(fmean(self._errors)), list(map(_decibels, self._errors)), {}, {})
+
+
+class FFmpegPSNR(Predictor):
+    def __init__(self) -> None:
+        self.settings = {}
+
+    def scorer(self, viewing: Viewing) -> _Scorer:
+        return _Scorer()
+
+
+register_metric(
+    "psnr_y_ffmpeg",
+    FFmpegPSNR,
+    summary="PSNR of the stream's own luma, in dB, as FFmpeg's psnr filter gives it",
+    higher_is_better=True,
+    lowest=0,
+    highest=_HIGHEST,
+    general=False,
+)

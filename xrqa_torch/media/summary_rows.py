@@ -1,0 +1,49 @@
+"""Rows of totals or means that a spreadsheet's owner has put under a table."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+_LABEL = re.compile(
+    r"((grand|overall|column) )?(totals?|sums?|summe|gesamt|means?|averages?|avg|mittelwert|moyenne|median|overall"
+    r"|st ?dev|std( dev)?|sd|standard deviation|min(imum)?|max(imum)?|count)",
+    re.IGNORECASE,
+)
+# Fewer rows than this may equal their mean by chance.
+_FEWEST_ROWS = 3
+
+
+def _sums_up(row: Sequence[str], above: Sequence[Sequence[str]], number: Callable[[str], float]) -> bool:
+    """Whether each of its numbers is the sum or the mean of its column, to the digits that it shows."""
+    columns = [index for index, cell in enumerate(row) if cell]
+    for index in columns:
+        values = [value for cells in above if np.isfinite(value := number(cells[index]))]
+        slack = 0.51 * 10.0 ** -len(re.sub(r"^[^.,]*[.,]?", "", row[index]))
+        if len(values) < _FEWEST_ROWS or np.ptp(values) == 0:
+            return False
+        if not any(abs(number(row[index]) - x) <= max(slack, 1e-9 * abs(x)) for x in (sum(values), np.mean(values))):
+            return False
+    return bool(columns)
+
+
+def count_summary_rows(rows: Sequence[Sequence[str]], number: Callable[[str], float]) -> int:
+    """How many of the last rows sum up the others. `number` gives a cell's value, or NaN if it has none.
+
+    Such a row has no text but a label such as "Total". Without a label, it must lack the name that the rows above it
+    have, and its numbers must be their sums or means.
+    """
+    count = 0
+    while count < len(rows) - 1:
+        *above, row = rows[: len(rows) - count]
+        texts = [cell.strip(" :.") for cell in row if cell and np.isnan(number(cell)) and any(map(str.isalpha, cell))]
+        texts = [text for text in texts if text.lower() not in ("na", "n/a", "nan")]
+        if texts:
+            is_summary = len(texts) == 1 and bool(_LABEL.fullmatch(texts[0]))
+        else:
+            is_summary = not row[0] and all(cells[0] for cells in above) and _sums_up(row, above, number)
+        if not is_summary:
+            break
+        count += 1
+    # In a table all of whose rows have such names, they are what it is about.
+    return 0 if count == len(rows) - 1 and any(_LABEL.fullmatch(cell) for cell in rows[0]) else count

@@ -28,39 +28,51 @@ class Pictures:
     ) -> None:
         self._plot, self._plan = plot, plan
         self._heatmaps: dict[tuple[str, str], Path] = {}
+        self._view_plans: dict[str, ScorePlan] = {}
         if heatmap is None and plot is None:
             return
         from xrqa_torch.media.reading import open_clip
-        from xrqa_torch.media.sequence import check_picture
+        from xrqa_torch.media.sequence import check_picture, clip_name
+        from xrqa_torch.scoring.views import holds_views, paired_views
 
         whole = any(plan.fusion_for(info) or not info.has_reference for info in plan.metrics)
         if whole or plan.config.fitted or reference is None:
             raise InputError("a fitted model or RQ-VQA scores a whole clip at once, so it has no --heatmap or --plot")
-        with silenced_warnings(), open_clip(reference, plan.reading) as clip:
-            fps = clip.fps
+        folders = [test for test in tests if holds_views(test, reference, plan)]
+        names, fps = {str(test): clip_name(test) for test in tests if test not in folders}, None
+        with silenced_warnings():
+            if names:
+                with open_clip(reference, plan.reading) as clip:
+                    fps = clip.fps
+            for folder in folders:
+                for view in paired_views(folder, reference, plan):
+                    names[str(view.test)] = (f"{clip_name(folder)}_" if len(tests) > 1 else "") + view.test.stem
+                    self._view_plans[str(view.test)] = view.plan
         if heatmap is not None:
             if len(plan.reading.eyes) > 1:
                 raise InputError("a heat map shows one eye; choose it with --eye")
-            self._plan_heatmaps(heatmap, tests, fps)
+            if plan.options.projection:
+                raise InputError("--projection scores several viewports, so it has no --heatmap; leave out one of them")
+            self._plan_heatmaps(heatmap, names, fps)
         if plot is not None:
             check_suffix(plot, _PLOT_SUFFIXES)
+            if folders:
+                raise InputError(f"--plot draws the score over time, and {reference} holds views; --fps makes a video")
             if fps is None:
                 raise InputError(f"--plot draws the score over time, and {reference} is a single image")
         for output in filter(None, [plot, *self._heatmaps.values()]):
             check_picture(output, [*tests, reference, *plan.files])
 
-    def _plan_heatmaps(self, target: Path, tests: Sequence[Path], fps: float | None) -> None:
+    def _plan_heatmaps(self, target: Path, names: dict[str, str], fps: float | None) -> None:
+        """`names` has what each test's heat maps are called after."""
         from xrqa_torch.functional.maps import mapping_model
-        from xrqa_torch.media.sequence import clip_name
         from xrqa_torch.media.writing import picture_suffixes
 
         mapped = [info.name for info in self._plan.metrics if info.band_model]
         if not mapped:
             mapping_model(self._plan.metrics[0].name)
         suffixes = picture_suffixes(fps)
-        wanted = {
-            (str(test), metric): f"{clip_name(test)}_{metric}{suffixes[0]}" for test in tests for metric in mapped
-        }
+        wanted = {(test, metric): f"{name}_{metric}{suffixes[0]}" for test, name in names.items() for metric in mapped}
         if target.is_dir() or not target.suffix:
             if len(set(wanted.values())) < len(wanted):
                 raise InputError("two test files share a name, so their heat maps would too; score them one at a time")
@@ -83,10 +95,11 @@ class Pictures:
                 from xrqa_torch.scoring.heatmap import write_heatmap
                 from xrqa_torch.scoring.sources import open_pair
 
+                plan = self._view_plans.get(result.test, self._plan)
                 # Scoring has given this pair's warnings already.
                 with (
                     silenced_warnings(),
-                    open_pair(result.test, str(result.reference), self._plan) as pair,
+                    open_pair(result.test, str(result.reference), plan) as pair,
                     progress_bar(path.name) as progress,
                 ):
                     write_heatmap(path, pair, result.metric, progress)

@@ -20,10 +20,11 @@ _SHOWN = ("left", "right", "type1", "type2", "background")
 
 
 def plan_scoring(metrics: Sequence[str] | None, **given: Any) -> "ScorePlan":
+    from xrqa_torch.scoring.panoramas import looking_anywhere
     from xrqa_torch.scoring.plan import ScorePlan
 
     with reported_warnings():
-        return ScorePlan(ScoreOptions(**given), metrics)
+        return ScorePlan(looking_anywhere(ScoreOptions(**given)), metrics)
 
 
 def score_each(tests: Sequence[Path], reference: Path | None, plan: "ScorePlan") -> list[list["Result"]]:
@@ -32,6 +33,7 @@ def score_each(tests: Sequence[Path], reference: Path | None, plan: "ScorePlan")
     So it is with those that Ctrl-C cuts off, once any are done.
     """
     from xrqa_torch.scoring.files import results_of_each
+    from xrqa_torch.scoring.panoramas import expecting_panoramas
 
     found: list[list[Result] | InputError] = []
 
@@ -39,7 +41,8 @@ def score_each(tests: Sequence[Path], reference: Path | None, plan: "ScorePlan")
         failed = tuple(f"{test}:" for test, own in zip(tests, found, strict=False) if isinstance(own, InputError))
         return len(failed) < len(found) and not warning.startswith(failed)
 
-    with reported_warnings(concerns_a_result), progress_bar(tests[0].name if len(tests) == 1 else "frames") as progress:
+    label = tests[0].name if len(tests) == 1 else "frames"
+    with reported_warnings(concerns_a_result), expecting_panoramas(plan), progress_bar(label) as progress:
         try:
             for own in results_of_each(tests, reference, plan, progress):
                 found.append(own)
@@ -72,12 +75,20 @@ def settings_line(result: "Result") -> str:
     if stereo := settings.get("stereo"):
         parts.append(f"{' and '.join(stereo['eyes'])} eye of {stereo['layout']} stereo")
     if aligned := settings.get("alignment"):
+        aligned = dict(aligned)
+        if aligned.pop("offset_found", False):
+            aligned["offset"] = f"{aligned['offset']} (found for {result.test})"
         parts.append(", ".join(name if value is True else f"{name} {value}" for name, value in aligned.items()))
     recorded = (
         item.name for item, declaration in ScoreOptions.declared() if declaration.recorded and declaration.parse
     )
     parts += [f"{name} {settings[name]}" for name in recorded if name in settings and name != "fps"]
-    parts += [f"{settings['fps']:.5g} fps" if settings["fps"] else "still image", f"xrqa {settings['xrqa_version']}"]
+    if viewports := settings.get("viewports"):
+        parts.append("mean of {count} viewports of {fov}° and {size[0]}×{size[1]} pixels".format(**viewports))
+    if weight := settings.get("weighted_by"):
+        parts.append(f"weighted by {weight}")
+    still = "separate views (--fps makes numbered frames a video)" if "views" in settings else "still image"
+    parts += [f"{settings['fps']:.5g} fps" if settings["fps"] else still, f"xrqa {settings['xrqa_version']}"]
     line = "; ".join(parts) + "."
     if head:
         line += f" Head {head['name']}, fitted on {head['fitted_on']}; {head['note']}."
@@ -96,5 +107,9 @@ def print_results(results: Sequence["Result"], as_json: bool) -> None:
         worst_frame = f"{worst:#.4g} (frame {result.per_frame.index(worst)})" if len(result.per_frame) > 1 else "-"
         more = (f"{result.features[name]:#.4g}" if name in result.features else "-" for name in shown)
         rows.append((result.test, result.metric, f"{result.score:#.4g}", *more, worst_frame, result.frames))
+    folders = {(x.settings["views"]["folder"], x.metric): x.settings["views"] for x in results if "views" in x.settings}
+    for (folder, metric), views in folders.items():
+        label = f"{folder} (mean of {views['count']})"
+        rows.append((label, metric, f"{views['mean']:#.4g}", *["-"] * len(shown), "-", views["count"]))
     print_table(("test", "metric", "score", *shown, "worst", "frames"), rows, text_columns=2)
     print("", *dict.fromkeys(map(settings_line, results)), sep="\n")

@@ -15,7 +15,9 @@ from xrqa_torch.errors import InputError
 
 @options.with_score_options()
 def score(
-    tests: Annotated[list[Path] | None, Argument(metavar="TEST...", help="The videos or images to judge.")] = None,
+    tests: Annotated[
+        list[Path] | None, Argument(metavar="TEST...", help="The videos, images or folders to judge.")
+    ] = None,
     ref: Annotated[Path | None, Option(metavar="FILE", help="Their reference. RQ-VQA needs none.")] = None,
     manifest: Annotated[
         Path | None, Option(metavar="FILE", help="In place of both: a table with the columns test and reference.")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ from xrqa_torch.files import PathLike
 from xrqa_torch.functional.registry import MetricInfo, built_in_metrics
 from xrqa_torch.media.clip import Progress
 from xrqa_torch.scoring.options import lists_options, score_options
+from xrqa_torch.scoring.panoramas import expecting_panoramas, looking_anywhere
 from xrqa_torch.scoring.passes import Scored, score_tests
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.results import Result
+from xrqa_torch.scoring.views import holds_views, paired_views, with_means
 
 
 def _results(
@@ -32,18 +35,47 @@ def _results(
     return results
 
 
-def results_of_each(
-    tests: Sequence[PathLike], reference: PathLike | None, plan: ScorePlan, progress: Progress | None = None
+def _results_of_files(
+    tests: Sequence[PathLike], reference: PathLike | None, plan: ScorePlan, progress: Progress | None
 ) -> Iterator[list[Result] | InputError]:
-    """For each test, its results or what is wrong with it."""
-    if plan.options.ar_types and not {"background", "displayed"} & plan.companions.keys():
-        raise InputError("--ar-types goes with --manifest; for single files, give --background or --displayed")
-    for predictor in plan.predictors.values():
-        predictor.check_tests(map(Path, tests))
     # Whoever asks for all the metrics wants those that apply.
     lenient = all(info in plan.metrics for info in built_in_metrics() if info.general)
     for test, scored in zip(tests, score_tests(tests, reference, plan, progress, not lenient), strict=True):
         yield scored if isinstance(scored, InputError) else _results(test, reference, plan.metrics, scored, lenient)
+
+
+def _results_of_views(
+    folder: PathLike, reference: PathLike | None, plan: ScorePlan, progress: Progress | None
+) -> list[Result] | InputError:
+    """One bad view fails the folder, since the mean of the others would pass for the whole."""
+    try:
+        views = paired_views(folder, reference, plan)
+    except InputError as error:
+        return error
+    results = []
+    for done, view in enumerate(views, start=1):
+        (own,) = _results_of_files([view.test], view.reference, view.plan, None)
+        if isinstance(own, InputError):
+            return own
+        results += own
+        if progress:
+            progress(done, len(views))
+    return with_means(folder, results)
+
+
+def results_of_each(
+    tests: Sequence[PathLike], reference: PathLike | None, plan: ScorePlan, progress: Progress | None = None
+) -> Iterator[list[Result] | InputError]:
+    """For each test, its results or what is wrong with it. A folder of views has results for each view."""
+    if plan.options.ar_types and not {"background", "displayed"} & plan.companions.keys():
+        raise InputError("--ar-types goes with --manifest; for single files, give --background or --displayed")
+    for predictor in plan.predictors.values():
+        predictor.check_tests(map(Path, tests))
+    for are_views, group in groupby(tests, lambda test: holds_views(test, reference, plan)):
+        if are_views:
+            yield from (_results_of_views(folder, reference, plan, progress) for folder in group)
+        else:
+            yield from _results_of_files(list(group), reference, plan, progress)
 
 
 @lists_options
@@ -57,6 +89,9 @@ def score_files(
 ) -> list[Result]:
     """Score videos or images: one `Result` for each test and metric. Several tests share the work on their reference.
 
+    Two folders without `fps` hold views, which are paired by name. Each view has its own results, and their
+    `settings["views"]["mean"]` is the mean over the folder.
+
     The options are those of `xrqa score`. Here `display` may also be a `Display`, `roi` a `Region`, `model` a
     `Regressor`, `gaze` one point or one for each frame, and a size (width, height).
 
@@ -64,12 +99,11 @@ def score_files(
         metrics: Names from `list_metrics`, or "all" for the general ones that apply. By default the model's, or HoloQA.
         progress: Called with the frames done, and with the number expected if the header gives one.
     """
-    plan = ScorePlan(score_options("score_files", options), metrics)
-    results = []
-    for own in results_of_each(
-        [test] if isinstance(test, str | os.PathLike) else list(test), reference, plan, progress
-    ):
-        if isinstance(own, InputError):
-            raise own
-        results += own
+    plan = ScorePlan(looking_anywhere(score_options("score_files", options)), metrics)
+    tests, results = [test] if isinstance(test, str | os.PathLike) else list(test), []
+    with expecting_panoramas(plan):
+        for own in results_of_each(tests, reference, plan, progress):
+            if isinstance(own, InputError):
+                raise own
+            results += own
     return results

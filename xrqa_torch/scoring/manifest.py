@@ -18,6 +18,7 @@ from xrqa_torch.media.tables import Table, read_table
 from xrqa_torch.scoring.cache import ScoreCache
 from xrqa_torch.scoring.distributed import joined_processes, own_device
 from xrqa_torch.scoring.options import lists_options, score_options
+from xrqa_torch.scoring.panoramas import check_projection, expecting_panoramas, looking_anywhere
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.rows import Row, RowScorer
 from xrqa_torch.scoring.score_table import is_feature, settings_path, write_scores
@@ -85,7 +86,7 @@ def score_manifest(
     """Score every row of a table with the columns test and reference, whose paths are relative to it.
 
     With a region, the columns mask and boxes give each row's own. So do background and saliency, for the
-    metrics that read them.
+    metrics that read them. A row that names two folders of views gets their mean.
 
     `out` gets the manifest's columns and one for each metric. Results go to the folder `<out>.cache` as they come,
     and are used again as long as the files' contents and the settings are the same. A bad row leaves empty cells and
@@ -103,7 +104,8 @@ def score_manifest(
         raise InputError(f"jobs must be at least 1, not {jobs}")
     options["device"] = own_device(options.get("device", "cpu"))
     options["features"] = features is not False
-    plan = ScorePlan(score_options("score_manifest", options), metrics)
+    plan = ScorePlan(looking_anywhere(score_options("score_manifest", options)), metrics)
+    check_projection(plan)
     names, features = [info.name for info in plan.metrics], bool(features) or plan.ar_types
     cache = ScoreCache(out.with_name(f"{out.name}.cache"))
     scorer = RowScorer(table, plan, cache)
@@ -117,7 +119,7 @@ def score_manifest(
     def problems_of(index: int) -> list[str]:
         return [str(table.error(index, problem)) for problem in rows[index].problems]
 
-    with joined_processes() as processes:
+    with expecting_panoramas(plan), joined_processes() as processes:
         # Machines need not share a folder: each brings what it has.
         for entries in processes.gather(cache.entries):
             cache.entries.update(entries)

@@ -1,4 +1,4 @@
-"""One pass over a reference and its tests, which feeds every metric. Stereo takes one pass for each eye."""
+"""One pass over a reference and its tests, which feeds every metric. Each eye and each viewport takes a pass."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from xrqa_torch.errors import InputError
+from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
 from xrqa_torch.functional.streaming import Outcome
 from xrqa_torch.media.clip import Progress
 from xrqa_torch.media.options import EYES
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.scoring.jobs import MetricJob
+from xrqa_torch.scoring.offsets import with_offset_found
+from xrqa_torch.scoring.panoramas import Direction, check_projection, ways_to_look
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.sources import AlignedClips, open_aligned
 
@@ -22,11 +24,15 @@ _MOST_TOGETHER, _MOST_BYTES_TOGETHER = 8, 2**31
 
 
 class Scored(NamedTuple):
-    """One test. `settings` tell how it was read, and `outcomes` has one entry for each of the plan's metrics."""
+    """One test. `settings` tell how it was read, and `outcomes` has one entry for each of the plan's metrics.
+
+    `hint` is the warning that was given if the test seems to need an offset.
+    """
 
     frames: int
     settings: dict[str, Any]
     outcomes: list[Outcome | InputError]
+    hint: str | None = None
 
 
 @torch.no_grad()
@@ -45,42 +51,83 @@ def _run_pass(sources: AlignedClips, progress: Progress | None, all_or_none: boo
             for index, chunk in found.items():
                 for job in jobs[index]:
                     job.push(chunk)
+    hints = sources.delay_hints()
+    for index in hints.keys() & sources.problems.keys():
+        # A delay is the usual cause of unequal lengths, and trimming alone would then give a wrong score.
+        sources.problems[index] = InputError(f"{sources.problems[index]}; it {hints[index]}")
     return {
-        index: Scored(sources.frames, sources.settings(index), [job.finish() for job in own])
+        index: Scored(
+            sources.frames,
+            sources.settings(index),
+            [job.finish() for job in own],
+            f"{sources.tests[index].path}: {hints[index]}" if index in hints else None,
+        )
         for index, own in jobs.items()
         if index not in sources.problems
     }
 
 
-def _both_eyes(left: Outcome | InputError, right: Outcome | InputError) -> Outcome | InputError:
-    if isinstance(left, InputError) or isinstance(right, InputError):
-        return left if isinstance(left, InputError) else right
-    features = {name: fmean((value, right.features[name])) for name, value in left.features.items()}
-    features |= dict(zip(EYES, (left.score, right.score), strict=True))
-    per_frame = list(map(fmean, zip(left.per_frame, right.per_frame, strict=True)))
-    return Outcome(fmean((left.score, right.score)), per_frame, features, left.settings)
+def _mean_outcome(outcomes: Sequence[Outcome]) -> Outcome:
+    """It has the first one's settings, and the features that all of them have."""
+    first = outcomes[0]
+    shared = (name for name in first.features if all(name in outcome.features for outcome in outcomes))
+    features = {name: fmean(outcome.features[name] for outcome in outcomes) for name in shared}
+    per_frame = list(map(fmean, zip(*(outcome.per_frame for outcome in outcomes), strict=True)))
+    return Outcome(fmean(outcome.score for outcome in outcomes), per_frame, features, first.settings)
+
+
+def _joined(eyes: Sequence[Sequence[Outcome | InputError]], settings: dict[str, Any]) -> Outcome | InputError:
+    """One metric's outcome, from those of each eye's passes."""
+    means = []
+    for passes in eyes:
+        for problem in (outcome for outcome in passes if isinstance(outcome, InputError)):
+            return problem
+        means.append(_mean_outcome([outcome for outcome in passes if isinstance(outcome, Outcome)]))
+    whole = _mean_outcome(means)
+    each = dict(zip(EYES, (mean.score for mean in means), strict=True)) if len(means) > 1 else {}
+    return whole._replace(features=whole.features | each, settings=whole.settings | settings)
 
 
 def _score_together(
     tests: Sequence[PathLike], reference: PathLike | None, plan: ScorePlan, progress: Progress | None, all_or_none: bool
 ) -> list[Scored | InputError]:
-    results: dict[int, Scored | InputError] = {}
-    for eye in plan.reading.eyes:
+    try:
+        plan = with_offset_found(tests[0], reference, plan)
+    except InputError as error:
+        return [error]
+    ways, eyes, problems = ways_to_look(plan), plan.reading.eyes, dict[int, InputError]()
+    passes: dict[tuple[str | None, Direction | None], dict[int, Scored]] = {}
+    for part, eye, direction in ((part, eye, x) for part, directions, _ in ways for eye in eyes for x in directions):
         try:
-            with open_aligned(tests, reference, plan, eye) as sources:
-                found = _run_pass(sources, progress, all_or_none) | sources.problems
+            with open_aligned(tests, reference, part, eye, direction) as sources:
+                passes[eye, direction] = _run_pass(sources, progress, all_or_none)
+                problems = sources.problems | problems
         except InputError as error:
-            found = dict.fromkeys(range(len(tests)), error)
-        for index, this in found.items():
-            if isinstance(other := results.get(index), Scored) and isinstance(this, Scored):
-                this = other._replace(outcomes=list(map(_both_eyes, other.outcomes, this.outcomes)))
-            results[index] = other if isinstance(other, InputError) else this
-    return [results[index] for index in range(len(tests))]
+            problems = dict.fromkeys(range(len(tests)), error) | problems
+        if len(problems) == len(tests):
+            break
+
+    def scored(index: int) -> Scored:
+        outcomes, own = {}, [found[index] for found in passes.values()]
+        for part, directions, settings in ways:
+            if plan.options.offset == "auto":
+                found = {"offset": plan.alignment.offset, "offset_found": True}
+                settings = settings | {"alignment": plan.settings(part.metrics[0])["alignment"] | found}
+            for place, info in enumerate(part.metrics):
+                each = [[passes[eye, x][index].outcomes[place] for x in directions] for eye in eyes]
+                outcomes[info.name] = _joined(each, settings)
+        if hint := next((found.hint for found in own if found.hint), None):
+            warn(hint)
+        return own[0]._replace(outcomes=[outcomes[info.name] for info in plan.metrics], hint=hint)
+
+    return [problems[index] if index in problems else scored(index) for index in range(len(tests))]
 
 
 def _tests_per_pass(reference: PathLike, plan: ScorePlan) -> int:
     with open_clip(reference, plan.reading) as clip:
-        held = 4 * clip.width * clip.height * ((clip.fps or 0) / 4 + 8)
+        sizes = [way[2]["viewports"]["size"] for way in ways_to_look(plan) if "viewports" in way[2]]
+        pixels = max(width * height for width, height in [(clip.width, clip.height), *sizes])
+        held = 4 * pixels * ((clip.fps or 0) / 4 + 8)
     return max(1, min(_MOST_TOGETHER, int(_MOST_BYTES_TOGETHER / held)))
 
 
@@ -98,6 +145,9 @@ def score_tests(
         raise InputError(f"{needing[0]} needs a reference: give --ref")
     if reference is None and plan.alignment.given():
         raise InputError("resizing, resampling, an offset and trimming are for metrics that have a reference")
-    size = 1 if reference is None or plan.alignment.trim or len(tests) == 1 else _tests_per_pass(reference, plan)
+    check_projection(plan)
+    # Tests that may start or stop at frames of their own cannot share the reference's.
+    apart = plan.alignment.trim or plan.alignment.offset == "auto"
+    size = 1 if reference is None or apart or len(tests) == 1 else _tests_per_pass(reference, plan)
     for start in range(0, len(tests), size):
         yield from _score_together(tests[start : start + size], reference, plan, progress, all_or_none)

@@ -5,6 +5,7 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import fmean
 from threading import Event
 
 from xrqa_torch import __version__
@@ -15,6 +16,7 @@ from xrqa_torch.scoring.cache import Entry, ScoreCache
 from xrqa_torch.scoring.passes import score_tests
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.score_table import RowScores
+from xrqa_torch.scoring.views import holds_views, paired_views
 
 
 @dataclass
@@ -22,6 +24,13 @@ class Row:
     scores: RowScores = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     reused: int = 0
+
+
+def _mean_entry(entries: list[Entry]) -> Entry:
+    """That of a folder, from those of its views."""
+    shared = [name for name in entries[0]["features"] if all(name in entry["features"] for entry in entries)]
+    features = {name: fmean(entry["features"][name] for entry in entries) for name in shared}
+    return entries[0] | {"score": fmean(entry["score"] for entry in entries), "features": features}
 
 
 class RowScorer:
@@ -58,12 +67,26 @@ class RowScorer:
         if self.stop.is_set():
             raise KeyboardInterrupt
 
-    def _score(self, index: int, row: Row) -> dict[str, Entry]:
-        """Fill in `row`, and return what is new."""
+    def _score(self, index: int, row: Row, new: dict[str, Entry]) -> None:
+        """Fill in `row`, and add what the cache lacks to `new`."""
         test, reference = self.pairs[index]
         plan = self.plan.for_row({column: path for column, paths in self.row_files.items() if (path := paths[index])})
         if test is None or (reference is None and any(info.has_reference for info in self.metrics)):
             raise InputError(f"no {'test' if test is None else 'reference'} file is named")
+        if not holds_views(test, reference, plan):
+            new |= self._score_pair(test, reference, plan, row)
+            return
+        views = []
+        for view in paired_views(test, reference, plan):
+            views.append(Row())
+            new |= self._score_pair(*view, views[-1])
+            row.problems += views[-1].problems
+        names = [info.name for info in self.metrics if all(info.name in view.scores for view in views)]
+        row.scores = {name: _mean_entry([view.scores[name] for view in views]) for name in names}
+        row.reused = min(len(names), *(view.reused for view in views))
+
+    def _score_pair(self, test: Path, reference: Path | None, plan: ScorePlan, row: Row) -> dict[str, Entry]:
+        """Fill in `row`, and return what is new."""
         keys = self._keys(test, reference, plan)
         row.scores = {name: self.cache.entries[key] for name, key in keys.items() if key in self.cache.entries}
         row.reused = len(row.scores)
@@ -85,6 +108,7 @@ class RowScorer:
             for path, details in ((test, scored.settings["test"]), (reference, scored.settings["reference"] or {}))
             for key in details.get("guessed", ())
         ]
+        guesses += [scored.hint] if scored.hint else []
         for info, outcome in zip(missing, scored.outcomes, strict=True):
             if isinstance(outcome, InputError):
                 row.problems.append(str(outcome))
@@ -99,9 +123,9 @@ class RowScorer:
         return new
 
     def __call__(self, index: int) -> Row:
-        row, new = Row(), {}
+        row, new = Row(), dict[str, Entry]()
         try:
-            new = self._score(index, row)
+            self._score(index, row, new)
         except InputError as error:
             row.problems.append(str(error))
         except Exception as error:  # Whatever one row does to a library, the others are still wanted.

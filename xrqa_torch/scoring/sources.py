@@ -19,11 +19,15 @@ from xrqa_torch.media.lockstep import check_pair, check_size, read_together
 from xrqa_torch.media.options import AlignOptions
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.regions.track import Track
+from xrqa_torch.scoring.offsets import DelayWatch, with_offset_found
+from xrqa_torch.scoring.panoramas import Direction, check_shape, row_weights, seen_towards
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.regions import track_file
 from xrqa_torch.scoring.results import RESULT_VERSION
 
 _CHUNK_FRAMES = 4
+# A map or a mask may have any size.
+_COMPANION_FILTERS = {"saliency": "bilinear", "within": "nearest"}
 
 
 @dataclass
@@ -31,6 +35,7 @@ class AlignedClips:
     """Without a reference, the one test is its own. `frames` counts those that have been read.
 
     `problems` has what went wrong with a test, by its index among those that were asked for; `tests` has the others.
+    `size` is the (width, height) of the files' frames, of which `viewing` may show a part.
     """
 
     tests: dict[int, Clip]
@@ -40,6 +45,8 @@ class AlignedClips:
     plan: ScorePlan
     track: Track | None
     problems: dict[int, InputError]
+    size: tuple[int, int]
+    watch: DelayWatch | None = None
     shared: SharedPass = field(default_factory=SharedPass)
     frames: int = 0
 
@@ -76,6 +83,9 @@ class AlignedClips:
                         raise frames
                     else:
                         self.problems[key] = frames
+                if self.watch is not None:
+                    tests = zip(others, ours, strict=True)
+                    self.watch.see(theirs, {key: x for key, x in tests if key in self.tests and isinstance(x, list)})
                 if theirs:
                     yield self._cropped(theirs), found
                 # Hand the frames back to the decoders before they fill the next chunk.
@@ -95,7 +105,7 @@ class AlignedClips:
 
     def all_chunks(self, progress: Progress | None = None) -> Generator[dict[int, Chunk], None, None]:
         """The next frames of each test that has not failed."""
-        gaze, skipped = self._gaze(), max(0, -self.plan.alignment.offset)
+        gaze, skipped = self._gaze(), max(0, -int(self.plan.alignment.offset))
         points = 1 if gaze is None else gaze.shape[1]
         lengths = points, 1 if self.track is None else len(self.track.boxes)
         with closing(self._decoded()) as decoded:
@@ -124,12 +134,17 @@ class AlignedClips:
         for problem in self.problems.values():
             raise problem
 
+    def delay_hints(self) -> dict[int, str]:
+        """After the pass: what to say of the tests that were plainly some frames apart from the reference."""
+        hints = {index: self.watch.hint(index, self.reference) for index in self.tests} if self.watch else {}
+        return {index: hint for index, hint in hints.items() if hint}
+
     def settings(self, index: int) -> dict[str, Any]:
         test = self.tests[index]
         return {
             "format_version": RESULT_VERSION,
             "xrqa_version": __version__,
-            "size": [test.width, test.height],
+            "size": list(self.size),
             "fps": self.viewing.fps,
             "test": test.details,
             "reference": None if test is self.reference else self.reference.details,
@@ -145,16 +160,36 @@ def _warn_of_timelines(test: Clip, reference: Clip, alignment: AlignOptions) -> 
         warn(f"{reference.path}: has a variable rate, but is taken as {reference.fps:.5g} fps; see --resample")
 
 
+def _open_companion(name: str, reference: Clip, plan: ScorePlan, eye: str | None, files: ExitStack) -> Clip:
+    """What is displayed goes with the test, and the others with the reference."""
+    reading, alignment = replace(plan.reading, eye=eye), plan.alignment
+    if name != "displayed":
+        resize = _COMPANION_FILTERS.get(name, alignment.resize)
+        alignment = replace(alignment, offset=max(0, -int(alignment.offset)), crop=None, resize=resize)
+        reading = replace(reading, alpha=None)
+    clip = files.enter_context(open_clip(plan.companions[name], reading))
+    aligned = (aligned_test if clip.fps else sized_like)(clip, reference, alignment)
+    (check_pair if clip.fps else check_size)(aligned, reference)
+    return aligned
+
+
 @contextmanager
 def open_aligned(
-    tests: Sequence[PathLike], reference: PathLike | None, plan: ScorePlan, eye: str | None
+    tests: Sequence[PathLike],
+    reference: PathLike | None,
+    plan: ScorePlan,
+    eye: str | None,
+    direction: Direction | None = None,
 ) -> Iterator[AlignedClips]:
-    """Open the files for one pass. A test that cannot be paired with the reference is noted as a problem."""
+    """Open the files for one pass. A test that cannot be paired with the reference is noted as a problem.
+
+    The plan's offset must be a number. Panoramas are seen in one `direction`, or else whole and weighted by area.
+    """
     config, alignment, reading = plan.config, plan.alignment, replace(plan.reading, eye=eye)
     with ExitStack() as files:
         source = tests[0] if reference is None else reference
         theirs = files.enter_context(open_clip(source, reading))
-        ours, problems, companions = {0: theirs} if reference is None else {}, {}, {}
+        ours, problems = {0: theirs} if reference is None else {}, {}
         if reference is not None:
             numbered = config.region is not None or (plan.gaze is not None and plan.gaze.shape[1] > 1)
             theirs = aligned_reference(theirs, alignment, numbered)
@@ -166,23 +201,27 @@ def open_aligned(
                     _warn_of_timelines(clip, theirs, alignment)
                 except InputError as error:
                     problems[index] = error
-        for name, path in plan.companions.items():
-            clip = files.enter_context(open_clip(path, reading))
-            # What is displayed goes with the test, and the others with the reference. A map may be small.
-            own = alignment if name == "displayed" else replace(alignment, offset=max(0, -alignment.offset))
-            own = replace(own, resize="bilinear") if name == "saliency" else own
-            companions[name] = (aligned_test if clip.fps else sized_like)(clip, theirs, own)
-            (check_pair if clip.fps else check_size)(companions[name], theirs)
+        companions = {name: _open_companion(name, theirs, plan, eye, files) for name in plan.companions}
+        size, weights = (theirs.width, theirs.height), None
+        if plan.options.projection:
+            check_shape(theirs, reading.stereo)
+            weights = row_weights(theirs.height) if direction is None else None
+        if direction is not None:
+            theirs = seen_towards(theirs, direction, plan)
+            ours = {i: theirs if reference is None else seen_towards(x, direction, plan) for i, x in ours.items()}
+            companions = {name: seen_towards(clip, direction, plan) for name, clip in companions.items()}
         warn_of_odd_gaze(plan.gaze, theirs.height, theirs.width, config.display)
         track = track_file(source, config.region, reading, plan.device) if config.region and ours else None
         left, top, right, bottom = track.area if track else (0, 0, theirs.width, theirs.height)
         area = bottom - top, right - left
-        viewing = Viewing(area, track.size if track else area, theirs.fps, plan.device)
-        yield AlignedClips(ours, theirs, companions, viewing, plan, track, problems, SharedPass(len(ours)))
+        viewing = Viewing(area, track.size if track else area, theirs.fps, plan.device, row_weights=weights)
+        watch = DelayWatch() if reference is not None and theirs.fps and not plan.options.offset else None
+        yield AlignedClips(ours, theirs, companions, viewing, plan, track, problems, size, watch, SharedPass(len(ours)))
 
 
 @contextmanager
 def open_pair(test: PathLike, reference: PathLike, plan: ScorePlan) -> Iterator[AlignedClips]:
+    plan = with_offset_found(test, reference, plan)
     with open_aligned([test], reference, plan, plan.reading.eyes[0]) as sources:
         for problem in sources.problems.values():
             raise problem

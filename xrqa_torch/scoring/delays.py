@@ -1,0 +1,98 @@
+"""How many frames a test runs behind its reference, judged from thumbnails of their opening frames."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from xrqa_torch.media.frame import Frame
+
+_SAMPLES_ACROSS = 128
+# A mean squared difference below this is rounding: about a twelfth of an 8-bit step, squared.
+_NOTHING = 1e-7
+_FEWEST_FOR_A_HINT = 4
+
+
+def thumbnail(frame: Frame) -> np.ndarray:
+    """The luma at up to 64×64 places, as one row. It reads few pixels, so its cost does not grow with the frame."""
+    step = -(-max(frame.width, frame.height) // _SAMPLES_ACROSS)
+    luma = frame.thinned(step + step % 2 if step > 1 else 1).luma()
+    if min(luma.shape) > 1:
+        luma = (luma[:-1:2, :-1:2] + luma[1::2, :-1:2] + luma[:-1:2, 1::2] + luma[1::2, 1::2]) / 4
+    return luma.ravel()
+
+
+def _centred(thumbnails: Iterable[np.ndarray]) -> np.ndarray:
+    """Without the clip's mean, so that a change of brightness is no difference."""
+    rows = np.array(list(thumbnails), dtype=np.float64)
+    return rows - rows.mean()
+
+
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    squares = np.square(first).sum(1)[:, None] + np.square(second).sum(1)
+    return np.maximum(squares - 2 * first @ second.T, 0) / first.shape[1]
+
+
+class Match:
+    """Two openings, compared at each delay. At delay k, frame i + k of the test shows frame i of the reference.
+
+    If the test is `held` to a higher rate, only the first showing of each of its frames counts.
+    """
+
+    def __init__(self, test: Sequence[np.ndarray], reference: Sequence[np.ndarray], held: bool = False) -> None:
+        self._test, self._reference = _centred(test), _centred(reference)
+        self._between = _distances(self._test, self._reference)
+        self._within = _distances(self._reference, self._reference)
+        self._counted = np.flatnonzero(np.r_[True, np.diff(self._test, axis=0).any(1) | (not held)])
+        fewest = max(2, min(len(self._counted), len(reference)) // 3)
+        self._costs = {
+            delay: float(self._errors(rows, delay).mean())
+            for delay in range(-len(reference), len(test))
+            if len(rows := self._rows(delay)) >= fewest
+        }
+        self.delay = min(self._costs, key=lambda delay: (self._costs[delay], abs(delay)), default=0)
+
+    def _rows(self, *delays: int) -> np.ndarray:
+        """The test's frames that have a partner at all of these delays."""
+        rows = self._counted
+        return rows[(rows >= max(delays)) & (rows < len(self._reference) + min(delays))]
+
+    def _errors(self, rows: np.ndarray, delay: int) -> np.ndarray:
+        return self._between[rows, rows - delay]
+
+    def _beats(self, rival: int) -> bool:
+        best, costs = self.delay, self._costs
+        rows = self._rows(best, rival)
+        if len(rows) < 2:
+            return costs[rival] > 1.25 * costs[best] + _NOTHING
+        own = self._errors(rows, best).mean()
+        gain, motion = self._errors(rows, rival).mean() - own, self._within[rows - best, rows - rival].mean()
+        # A second dip in the costs is a repetition, and must lose by more than the slopes of the first do.
+        dips = all(costs[rival] <= costs.get(rival + side, np.inf) for side in (-1, 1))
+        # At the end of the range, the true delay may lie just outside.
+        at_end = abs(rival - best) == 1 and 2 * best - rival not in costs
+        return bool(gain > max(0.2 * motion, (4 if at_end else 0.25 if dips else 0.01) * own + _NOTHING))
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the clips show the same thing at `delay`, and at no other."""
+        if len(self._costs) < 2 or self._costs[self.delay] > 0.5 * (self._test.var() + self._reference.var()):
+            return False
+        return all(self._beats(rival) for rival in self._costs if rival != self.delay)
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the test moves as the reference does at `delay`. Held, frozen or smeared frames do not."""
+        rows = self._rows(self.delay)
+        ours, theirs = np.diff(self._test[rows], axis=0), np.diff(self._reference[rows - self.delay], axis=0)
+        return bool(np.square(ours - theirs).sum() < 0.7 * np.square(theirs).sum())
+
+    @property
+    def is_plainly_apart(self) -> bool:
+        """Whether a delay explains much of the difference, all through the opening."""
+        rows = self._rows(0, self.delay)
+        if self.delay == 0 or len(rows) < _FEWEST_FOR_A_HINT:
+            return False
+        moved, unmoved = self._errors(rows, self.delay), self._errors(rows, 0)
+        # A frame that is dropped on the way is no delay: the frames before it fit as they are.
+        steady = np.mean(unmoved + _NOTHING < 0.5 * moved) < 0.1
+        return bool(steady and moved.mean() < 0.7 * unmoved.mean()) and self.is_close and self.is_clear

@@ -1,0 +1,120 @@
+"""The option `projection`: a panorama is scored by area, or through the views that a headset would show of it."""
+
+import copy
+import math
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from xrqa_torch.errors import InputError, InputWarning, warn
+from xrqa_torch.functional.baselines.pixel_errors import BY_AREA
+from xrqa_torch.media.clip import Clip
+from xrqa_torch.media.frame import Frame
+from xrqa_torch.scoring.options import ScoreOptions
+from xrqa_torch.scoring.plan import ScorePlan
+from xrqa_torch.simulation.superposition import viewport
+
+Direction = tuple[float, float]
+"""Yaw and pitch, in degrees."""
+
+# The faces of a cube show every point of the sphere exactly once.
+_DIRECTIONS: tuple[Direction, ...] = ((0, 0), (90, 0), (180, 0), (-90, 0), (0, 90), (0, -90))
+_FOV = 90
+
+
+def looking_anywhere(options: ScoreOptions) -> ScoreOptions:
+    """A viewer may look at any point of a panorama, so by default its viewports are not foveated."""
+    undecided = options.foveated is None and options.model is None and options.gaze is None
+    return replace(options, foveated=False) if options.projection and undecided else options
+
+
+@contextmanager
+def expecting_panoramas(plan: ScorePlan) -> Iterator[None]:
+    """Leave out the reader's advice to give the option, if it was given. Enter this before any thread starts."""
+    if not plan.options.projection:
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*--projection equirect", InputWarning)
+        yield
+
+
+def check_projection(plan: ScorePlan) -> None:
+    """Refuse the options that have no meaning on a sphere."""
+    if not plan.options.projection:
+        return
+    if plan.config.region is not None:
+        raise InputError("a region's box is flat, so --roi, --mask and --boxes do not go with --projection")
+    if plan.gaze is not None:
+        raise InputError("--projection looks in every direction, so it does not go with --gaze")
+    if viewed := [info.name for info in plan.metrics if info.name not in BY_AREA]:
+        if "within" in plan.companions:
+            raise InputError(f"with --projection, --within is for {', '.join(BY_AREA)}, and not for {viewed[0]}")
+        if plan.config.display.diagonal_fov is None:
+            raise InputError(
+                f"--projection scores {viewed[0]} in a headset, but {plan.config.display.name} is a flat screen; "
+                "choose a headset with --display, or make it one with --fov"
+            )
+
+
+def check_shape(clip: Clip, stereo: str | None) -> None:
+    """`clip` is one eye, which may be squeezed so that both fit a frame of 2:1."""
+    if abs(clip.width - 2 * clip.height) <= 2:
+        return
+    shape, size = clip.width / clip.height, f"{clip.width}×{clip.height}"
+    if stereo is None or shape != {"sbs": 1, "tb": 4}[stereo]:
+        layout = None if stereo else {1.0: "tb", 4.0: "sbs"}.get(shape)
+        remedy = f"if it holds both eyes, give --stereo {layout}" if layout else "leave out --projection"
+        raise InputError(
+            f"{clip.path}: {'each eye is' if stereo else 'is'} {size}, but an equirectangular panorama is twice as "
+            f"wide as it is high; {remedy}"
+        )
+    if stereo == "sbs":
+        warn(f"{clip.path}: each eye is {size}, and is taken to span 360°; the score is wrong for 180° content")
+
+
+def row_weights(height: int) -> Tensor:
+    """[H]: the area of the sphere under a pixel of each row, as in WS-PSNR."""
+    return ((torch.arange(height) + 0.5 - height / 2) * math.pi / height).cos()
+
+
+def _side(plan: ScorePlan) -> int:
+    """A viewport's pixels are the display's own."""
+    return 2 * max(1, round(math.tan(math.radians(_FOV / 2)) / plan.config.display.pixel_pitch))
+
+
+def seen_towards(clip: Clip, direction: Direction, plan: ScorePlan) -> Clip:
+    """One viewport of a panorama, as a clip of its own."""
+    side = _side(plan)
+
+    def frames() -> Generator[Frame, None, None]:
+        with closing(clip.frames):
+            for frame in clip.frames:
+                pixels = frame.rgb()[None]
+                if abs(frame.width - 2 * frame.height) > 2:
+                    height = max(frame.height, frame.width // 2)
+                    pixels = F.interpolate(pixels, (height, 2 * height), mode="bilinear")
+                yield Frame.from_rgb(viewport(pixels, (side, side), *direction, _FOV)[0].numpy(), frame.time)
+
+    return replace(clip, width=side, height=side, frames=frames())
+
+
+def ways_to_look(plan: ScorePlan) -> list[tuple[ScorePlan, tuple[Direction | None, ...], dict[str, Any]]]:
+    """The plan's metrics in groups, each with the direction of each of its passes and with what its settings gain."""
+    if not plan.options.projection:
+        return [(plan, (None,), {})]
+    by_area, viewed = copy.copy(plan), copy.copy(plan)
+    by_area.metrics = [info for info in plan.metrics if info.name in BY_AREA]
+    viewed.metrics = [info for info in plan.metrics if info.name not in BY_AREA]
+    viewports = {"count": len(_DIRECTIONS), "fov": _FOV, "size": [_side(plan)] * 2}
+    ways: list[tuple[ScorePlan, tuple[Direction | None, ...], dict[str, Any]]] = [
+        (by_area, (None,), {"weighted_by": "area"}),
+        (viewed, _DIRECTIONS, {"viewports": viewports}),
+    ]
+    return [way for way in ways if way[0].metrics]

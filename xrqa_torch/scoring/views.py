@@ -1,0 +1,107 @@
+"""Folders of separate views, such as renders/ and gt/, which are paired by name."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+from xrqa_torch.errors import InputError, warn
+from xrqa_torch.files import PathLike
+from xrqa_torch.media.sequence import FRAME_SUFFIXES
+from xrqa_torch.scoring.plan import ScorePlan
+from xrqa_torch.scoring.results import Result
+
+_MOST_NAMED = 10
+
+
+class View(NamedTuple):
+    """One pair of pictures. Its `plan` has the view's own mask and companions, where those are folders too."""
+
+    test: Path
+    reference: Path | None
+    plan: ScorePlan
+
+
+def holds_views(test: PathLike, reference: PathLike | None, plan: ScorePlan) -> bool:
+    """With a frame rate, folders hold the frames of a video instead."""
+    return plan.reading.fps is None and Path(test).is_dir() and (reference is None or Path(reference).is_dir())
+
+
+def _in_order(name: str) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def _pictures(folder: Path) -> dict[str, list[Path]]:
+    """By their names without the suffix, with 2 before 10."""
+    found = defaultdict(list)
+    for file in sorted(folder.iterdir(), key=lambda file: (_in_order(file.stem), file.name)):
+        if file.name[0] != "." and file.suffix.lower() in FRAME_SUFFIXES and not file.is_dir():
+            found[file.stem].append(file)
+    if not found:
+        raise InputError(f"{folder}: is a folder that holds no images; name the folder that has the views or frames")
+    return dict(found)
+
+
+def _only(files: Sequence[Path]) -> Path:
+    if len(files) > 1:
+        raise InputError(
+            f"{files[0].parent}: {files[0].name} and {files[1].name} are both the view {files[0].stem}; move one away"
+        )
+    return files[0]
+
+
+def _listed(names: Collection[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(list(names)[:_MOST_NAMED]) + more
+
+
+def _shared_names(test: Path, ours: dict[str, list[Path]], reference: Path, theirs: dict[str, list[Path]]) -> list[str]:
+    if not (shared := [name for name in ours if name in theirs]):
+        raise InputError(
+            f"{test}: none of its views ({_listed(ours)}) has the name of one in {reference} ({_listed(theirs)}); "
+            "rename them, pair them in a --manifest, or give --fps if they are the frames of a video"
+        )
+    if extra := [files[0].name for name, files in ours.items() if name not in theirs]:
+        warn(f"{test}: these views are left out, since {reference} lacks them: {_listed(extra)}")
+    if missing := [files[0].name for name, files in theirs.items() if name not in ours]:
+        warn(f"{test}: lacks these views of {reference}, which are left out: {_listed(missing)}")
+    return shared
+
+
+def paired_views(test: PathLike, reference: PathLike | None, plan: ScorePlan) -> list[View]:
+    """The views that both folders have. The others are named in a warning."""
+    for name in sorted(plan.alignment.given().keys() & {"offset", "trim", "resample", "by_frame"}):
+        flag = name.replace("_", "-")
+        raise InputError(f"{test}: holds separate views, and --{flag} is for video; --fps makes frames a video")
+    ours = _pictures(Path(test))
+    theirs = {} if reference is None else _pictures(Path(reference))
+    names = list(ours) if reference is None else _shared_names(Path(test), ours, Path(reference), theirs)
+    beside = dict(plan.companions)
+    if isinstance(mask := plan.config.region and plan.config.region.mask, str | Path):
+        beside["mask"] = Path(mask)
+    folders = {option: _pictures(path) for option, path in beside.items() if path.is_dir()}
+    for option, files in folders.items():
+        if missing := [name for name in names if name not in files]:
+            raise InputError(
+                f"{beside[option]}: --{option} needs a picture for each view, and lacks {_listed(missing)}"
+            )
+    return [
+        View(
+            _only(ours[name]),
+            _only(theirs[name]) if theirs else None,
+            plan.for_row({option: _only(files[name]) for option, files in folders.items()}),
+        )
+        for name in names
+    ]
+
+
+def with_means(folder: PathLike, results: Sequence[Result]) -> list[Result]:
+    """The results of a folder's views, whose settings gain the mean of their metric."""
+    scores = defaultdict(list)
+    for result in results:
+        scores[result.metric].append(result.score)
+    views = {name: {"folder": str(folder), "count": len(own), "mean": fmean(own)} for name, own in scores.items()}
+    return [replace(result, settings=result.settings | {"views": dict(views[result.metric])}) for result in results]

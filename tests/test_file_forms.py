@@ -257,7 +257,7 @@ def test_images(form, tmp_path):
 def test_exr_as_renderers_write_it(tmp_path):
     light = to_light(textured_pair(3, 40, 40)[0].numpy())
     with pytest.warns(InputWarning, match="clipped"):
-        assert read_image(write_exr(tmp_path / "bright.exr", 8 * light)).max() == pytest.approx(1)
+        assert read_image(write_exr(tmp_path / "bright.exr", 1.2 * light / light.max())).max() == pytest.approx(1)
     with pytest.warns(InputWarning, match="transparency"):
         covered = read_image(write_exr(tmp_path / "alpha.exr", [*light, np.full((40, 40), 0.9)]))
     torch.testing.assert_close(covered, read_image(write_exr(tmp_path / "plain.exr", light)))

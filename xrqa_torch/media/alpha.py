@@ -21,9 +21,13 @@ def lay_over(rgb: np.ndarray, cover: np.ndarray, alpha: str | None) -> np.ndarra
     return rgb if alpha == "ignore" else rgb * cover + backdrop(alpha) * (1 - cover)
 
 
+def shows_enough(mean_cover: float) -> bool:
+    return mean_cover >= LEAST_COVER
+
+
 def check_cover(path: Path, mean_cover: float, alpha: str | None) -> None:
     """Refuse alpha that hides nearly all, unless it is ignored, and say what other alpha is laid over."""
-    if alpha != "ignore" and mean_cover < LEAST_COVER:
+    if alpha != "ignore" and not shows_enough(mean_cover):
         raise InputError(f"{path}: its alpha hides nearly all of the picture; --alpha ignore scores the colours alone")
     if alpha is None:
         warn(f"{path}: has transparency, so it is read as laid over black (to choose: --alpha)")

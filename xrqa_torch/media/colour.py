@@ -1,9 +1,13 @@
 """From a file's own colours to the values that make the display show them."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from xrqa_torch.errors import warn
 from xrqa_torch.vision.display import Display
 from xrqa_torch.vision.numerics import mix_channels
 from xrqa_torch.vision.photometry import linear_to_pq, linear_to_srgb
@@ -22,11 +26,27 @@ def shown_primaries(display: Display | None) -> Primaries:
     return PRIMARIES["bt709" if display is None else display.gamut]
 
 
+def in_primaries(light: Tensor, source: Primaries, target: Primaries) -> Tensor:
+    """Linear RGB [3, H, W], in other primaries."""
+    if same_primaries(source, target):
+        return light
+    return torch.cat([mix_channels(light[None], tuple(row)) for row in conversion(source, target).tolist()])
+
+
 def in_shown_primaries(light: Tensor, primaries: Primaries, display: Display | None) -> Tensor:
     """Linear RGB [3, H, W]. What the display cannot show comes out below 0 or above white."""
-    if same_primaries(primaries, shown := shown_primaries(display)):
-        return light
-    return torch.cat([mix_channels(light[None], tuple(row)) for row in conversion(primaries, shown).tolist()])
+    return in_primaries(light, primaries, shown_primaries(display))
+
+
+def checked_primaries(path: Path, numbers: Sequence[float]) -> Primaries | None:
+    """From x and y of red, green, blue and white. If they span no colour space, it warns and gives None."""
+    points = np.array(numbers, float)
+    if points.shape == (8,) and np.isfinite(points).all() and points[7] > 0:
+        red, green, blue, white = ((x, y) for x, y in points.reshape(4, 2).tolist())
+        if abs(np.linalg.det(np.array([(*point, 1) for point in (red, green, blue)]))) > 1e-4:
+            return red, green, blue, white
+    warn(f"{path}: its chromaticities make no sense, so they are passed over")
+    return None
 
 
 def encode_light(light: Tensor, primaries: Primaries, display: Display | None) -> Tensor:

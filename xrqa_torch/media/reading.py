@@ -1,36 +1,80 @@
 """Opening any supported file."""
 
 import hashlib
-from functools import partial
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
 from xrqa_torch.errors import InputError
 from xrqa_torch.files import PathLike, content_hash, existing_file
 from xrqa_torch.media.alignment import one_eye
+from xrqa_torch.media.alpha import check_cover, shows_enough
 from xrqa_torch.media.clip import Clip
-from xrqa_torch.media.exr import open_exr
 from xrqa_torch.media.frame import Frame, stack_frames
-from xrqa_torch.media.image import open_image
 from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.raw import RAW_SUFFIXES, raw_options
-from xrqa_torch.media.sequence import FRAME_SUFFIXES, frame_files, is_sequence, open_sequence
+from xrqa_torch.media.sequence import FRAME_SUFFIXES, frame_files, is_sequence, open_sequence, without_side_data
+from xrqa_torch.media.still_formats import open_still
 from xrqa_torch.media.video import open_video
 
 
-def _open_file(path: PathLike, options: ReadOptions) -> Clip:
+def _check_alpha(path: Path, stills: Iterable[Clip], alpha: str | None) -> None:
+    """Frames may fade in, so one that shows enough will do for all."""
+    cover = 0.0
+    for index, still in enumerate(stills):
+        if index == 0 and "alpha_cover" not in still.details:
+            return
+        cover = still.details.get("alpha_cover", 1)
+        if shows_enough(cover) and (alpha or "alpha_hides_picture" not in still.details):
+            break
+    else:
+        if shows_enough(cover):
+            raise InputError(
+                f"{path}: its alpha hides {1 - cover:.1%} of a picture; "
+                "--alpha ignore scores the colours alone, and --alpha black what is left"
+            )
+    check_cover(path, cover, alpha)
+
+
+def _open_file(path: PathLike, options: ReadOptions, is_frame: bool = False) -> Clip:
     file = existing_file(path)
     if file.suffix.lower() in RAW_SUFFIXES:
         return open_video(file, options, raw_options(file, options))
-    return open_image(file) or open_exr(file, options) or open_video(file, options)
+    if (still := open_still(file, options)) is None:
+        return open_video(file, options)
+    if not is_frame:
+        _check_alpha(file, [still], options.alpha)
+    return still
+
+
+def _open_frames(path: Path, options: ReadOptions) -> Clip:
+    first: dict[str, Any] = {}
+
+    def open_frame(file: Path) -> Clip:
+        still = _open_file(file, options, is_frame=True)
+        if not first:
+            first.update(still.details)
+        elif "alpha" in still.details and "alpha" not in first:
+            # The frames before it were opaque, so enough is seen.
+            first["alpha"] = clip.details["alpha"] = still.details["alpha"]
+            check_cover(path, 1, options.alpha)
+        return still
+
+    clip = open_sequence(path, options.fps, open_frame)
+    if "alpha_cover" in clip.details:
+        later = (open_still(file, options) for file in list(frame_files(path).values())[1:])
+        _check_alpha(path, chain([clip], filter(None, later)), options.alpha)
+    return clip
 
 
 def open_clip(path: PathLike, options: ReadOptions | None = None) -> Clip:
     """Open a video, an image or numbered frames. Only raw video is known by its suffix, and all else by its content."""
     options = options or ReadOptions()
     if is_sequence(Path(path)):
-        clip = open_sequence(Path(path), options.fps, partial(_open_file, options=options))
+        clip = _open_frames(Path(path), options)
     else:
         clip = _open_file(path, options)
     return clip if options.stereo is None else one_eye(clip, options.stereo, int(options.eye == "right"))
@@ -73,4 +117,4 @@ def images_in(folder: PathLike) -> list[Path]:
     ]
     if not found:
         raise InputError(f"{root}: holds no images ({', '.join(FRAME_SUFFIXES)})")
-    return found
+    return without_side_data(found)

@@ -12,7 +12,8 @@ from xrqa_torch.media.clip import Clip
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.writing import IMAGE_SUFFIXES
 
-FRAME_SUFFIXES = (*IMAGE_SUFFIXES, ".exr")
+_READ_ONLY = ".exr .avif .heic .heif .jxl .jp2 .j2k .ppm .pgm .pnm .pam .tga .qoi .sgi .dds .dpx .pfm .hdr .npy"
+FRAME_SUFFIXES = (*IMAGE_SUFFIXES, *_READ_ONLY.split())
 _NUMBER_MARK = re.compile(r"%0?\d*d|#+|\*")
 
 
@@ -32,8 +33,14 @@ def _takes(path: Path, name: str) -> bool:
     return name[0] != "." and bool(re.fullmatch(number.join(map(re.escape, _NUMBER_MARK.split(path.name))), name))
 
 
+def without_side_data(files: list[Path]) -> list[Path]:
+    """Arrays that lie beside other images are poses, depths and the like."""
+    return [file for file in files if file.suffix.lower() not in (".npy", ".pfm")] or files
+
+
 def _members(path: Path) -> list[Path]:
-    return [file for file in _folder(path).iterdir() if _takes(path, file.name)] if _folder(path).is_dir() else []
+    files = [file for file in _folder(path).iterdir() if _takes(path, file.name)] if _folder(path).is_dir() else []
+    return without_side_data(files) if path.is_dir() else files
 
 
 def check_picture(output: Path, clips: Sequence[Path], suffixes: tuple[str, ...] | None = None) -> None:
@@ -93,6 +100,8 @@ def open_sequence(path: Path, fps: float | None, open_still: Callable[[Path], Cl
                     raise InputError(
                         f"{file}: is {still.width}×{still.height}, but {files[0].name} is {first.width}×{first.height}"
                     )
+                if len({still.transfer, first.transfer} - {None}) > 1:
+                    raise InputError(f"{file}: its transfer function is not that of {files[0].name}")
                 yield next(still.frames)
 
     rate = fps if len(files) > 1 else None

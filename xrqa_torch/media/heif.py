@@ -1,0 +1,103 @@
+"""The container of AVIF and HEIC: what it says of its main picture, and the decoding of HEIC."""
+
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import av
+import numpy as np
+
+from xrqa_torch.errors import InputError
+from xrqa_torch.media.clip import check_pixel_count
+from xrqa_torch.media.colour_tags import ColourTags, coded_tags
+from xrqa_torch.media.still import Still
+
+_HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"mif1")
+
+
+def heif_kind(head: bytes) -> str | None:
+    """By the brands in a file's first bytes, it is "avif", "heic" or neither."""
+    if head[4:8] != b"ftyp":
+        return None
+    brands = {head[start : start + 4] for start in range(8, min(int.from_bytes(head[:4]), len(head)), 4)}
+    return "avif" if brands & {b"avif", b"avis"} else "heic" if head[8:12] in _HEIC_BRANDS else None
+
+
+def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    start = 0
+    while start + 8 <= len(data):
+        (size, name), header = struct.unpack_from(">I4s", data, start), 8
+        if size == 1:
+            size, header = int.from_bytes(data[start + 8 : start + 16]), 16
+        size = max(size or len(data) - start, header)
+        yield name, data[start + header : start + size]
+        start += size
+
+
+def main_properties(data: bytes) -> dict[bytes, bytes]:
+    """The main picture's properties, by name. Those of colour go by their kind, such as nclx."""
+    meta = dict(_boxes(dict(_boxes(data)).get(b"meta", b"")[4:]))
+    tables = dict(_boxes(meta.get(b"iprp", b"")))
+    if b"pitm" not in meta or not {b"ipco", b"ipma"} <= set(tables):
+        return {}
+    properties, links = list(_boxes(tables[b"ipco"])), io.BytesIO(tables[b"ipma"])
+
+    def number(size: int) -> int:
+        return int.from_bytes(links.read(size))
+
+    version, wide, found = number(1), number(3) & 1, {}
+    for _ in range(min(number(4), len(tables[b"ipma"]))):
+        item = number(4 if version else 2)
+        places = [number(1 + wide) & (0x7FFF if wide else 0x7F) for _ in range(number(1))]
+        if item == int.from_bytes(meta[b"pitm"][4:]):
+            for name, body in (properties[place - 1] for place in places if place):
+                found[body[:4] if name == b"colr" else name] = body[4:] if name == b"colr" else body
+    return found
+
+
+def avif_facts(path: Path, data: bytes) -> tuple[ColourTags, int]:
+    """Its colours and its bits. What the container leaves out is taken from the AV1 stream."""
+    properties = main_properties(data)
+    codes = struct.unpack(">HH", properties[b"nclx"][:4]) if b"nclx" in properties else None
+    bits = properties[b"pixi"][5] if b"pixi" in properties else None
+    if codes is None or bits is None:
+        with suppress(av.FFmpegError, StopIteration, IndexError), av.open(io.BytesIO(data), "r", "mov") as container:
+            frame = next(container.decode(video=0))
+            codes, bits = codes or (frame.color_primaries, frame.color_trc), frame.format.components[0].bits
+    return coded_tags(path, "nclx", *codes) if codes else ColourTags(), bits or 8
+
+
+def clean_aperture(data: bytes, pixels: np.ndarray) -> np.ndarray:
+    """The part of an AVIF's stored pixels that it says to show."""
+    if len(box := main_properties(data).get(b"clap", b"")) != 32:
+        return pixels
+    numbers = struct.unpack(">4IiIiI", box)
+    width, height, across, down = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+    left, top = round((pixels.shape[1] - width) / 2 + across), round((pixels.shape[0] - height) / 2 + down)
+    if min(left, top) < 0 or min(width, height) < 1 or left + width > pixels.shape[1] or top + height > len(pixels):
+        raise ValueError("its crop lies outside the picture")
+    return pixels[top : top + round(height), left : left + round(width)]
+
+
+def read_heic(path: Path) -> Still:
+    """libheif joins the tiles, crops the picture and turns it upright."""
+    try:
+        import pillow_heif
+    except ImportError:
+        raise InputError(f"{path}: HEIC needs an extra: pip install 'xrqa-torch[heic]'") from None
+    file = pillow_heif.open_heif(io.BytesIO(path.read_bytes()), convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    check_pixel_count(path, *file.size)
+    pixels, bits, codes = np.atleast_3d(np.array(file)), file.info["bit_depth"], file.info.get("nclx_profile")
+    if bits > 8 or file.premultiplied_alpha:
+        pixels = pixels / np.float32(2**bits - 1)
+    if file.premultiplied_alpha:
+        pixels[..., :-1] = (pixels[..., :-1] / pixels[..., -1:].clip(1e-6)).clip(0, 1)
+    tags = ColourTags()
+    if codes:
+        tags = coded_tags(path, "nclx", codes["color_primaries"], codes["transfer_characteristics"])
+    details = {"codec": "heic", "pixel_format": file.mode, "bits": bits}
+    details |= {"picture": file.primary_index} if len(file) > 1 else {}
+    return Still(pixels, details, replace(tags, profile=file.info.get("icc_profile")))

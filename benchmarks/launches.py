@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 from xrqa_torch.functional.statistics import Clips, frames_per_chunk
 from xrqa_torch.models.fovvideovdp import FovVideoVDPModel
 from xrqa_torch.models.holoqa import HoloQAModel
-from xrqa_torch.models.holoqa.model import DefaultScoreModel
+from xrqa_torch.models.holoqa.model import FirstHeadModel
 from xrqa_torch.models.streams import ModuleStream
 
 HEIGHT, WIDTH = 1920, 1800
@@ -69,7 +69,7 @@ if __name__ == "__main__":
     rows = [
         (name, *per_frame(ours(kind), CHUNK, CHUNK, "meta"))
         for name, kind in (
-            ("HoloQA", DefaultScoreModel),
+            ("HoloQA", FirstHeadModel),
             ("HoloQA with features", HoloQAModel),
             ("FovVideoVDP", FovVideoVDPModel),
         )

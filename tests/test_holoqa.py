@@ -13,7 +13,7 @@ from xrqa_torch import HoloQA, InputError, InputWarning
 from xrqa_torch.functional import holoqa, holoqa_feature_names, holoqa_features
 from xrqa_torch.media.reading import read_clip
 from xrqa_torch.models.holoqa import HoloQAModel
-from xrqa_torch.models.holoqa.head import DEFAULT_FIT
+from xrqa_torch.models.holoqa.head import FIRST_FIT
 from xrqa_torch.simulation.distortions import LADDERS, add_noise
 
 
@@ -163,7 +163,7 @@ def test_the_script_reproduces_the_shipped_head_and_its_srcc(data):
     )
     held_out, fitted = done.stdout.splitlines()
     assert float(held_out.split(": ")[1]) >= 0.96
-    assert json.loads(fitted.split(": ", 1)[1]) == pytest.approx(DEFAULT_FIT["parameters"], rel=2e-3)
+    assert json.loads(fitted.split(": ", 1)[1]) == pytest.approx(FIRST_FIT["parameters"], rel=2e-3)
 
 
 def test_a_sliver_of_a_colour_cell_counts_by_its_area():

@@ -16,7 +16,7 @@ from xrqa_torch.models.holoqa.content import CONTENT_NAMES
 from xrqa_torch.models.holoqa.content_head import ContentExpert
 from xrqa_torch.models.holoqa.contrast_head import CONTRAST_FIT
 from xrqa_torch.models.holoqa.extended import EXTENDED_NAMES, ExtendedHoloQAModel
-from xrqa_torch.models.holoqa.model import DefaultScoreModel
+from xrqa_torch.models.holoqa.model import FirstHeadModel
 from xrqa_torch.models.regressor import Regressor
 from xrqa_torch.models.trained import Trained, trained_system
 from xrqa_torch.models.weights import RANDOM
@@ -64,7 +64,7 @@ class HoloQAConfig:
     @property
     def band_model(self) -> type[HoloQAModel]:
         if not self.wants_features and self.fitted is None:
-            return DefaultScoreModel
+            return FirstHeadModel
         return ExtendedHoloQAModel if self.extended else HoloQAModel
 
     @property

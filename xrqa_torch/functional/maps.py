@@ -12,7 +12,7 @@ from xrqa_torch.functional.registry import find_metric, list_metrics
 from xrqa_torch.functional.statistics import prepare
 from xrqa_torch.models.band_metric import BandMetric
 from xrqa_torch.models.holoqa.contrast import ContrastModel
-from xrqa_torch.models.holoqa.model import DefaultScoreModel, HoloQAModel
+from xrqa_torch.models.holoqa.model import FirstHeadModel, HoloQAModel
 from xrqa_torch.models.streams import ModuleStream
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
 
@@ -21,7 +21,7 @@ def mapping_model(metric: str) -> type[BandMetric]:
     if (model := find_metric(metric).band_model) is None:
         choices = ", ".join(info.name for info in list_metrics() if info.band_model)
         raise InputError(f"{metric} has no map; these have: {choices}")
-    return DefaultScoreModel if model is HoloQAModel else model
+    return FirstHeadModel if model is HoloQAModel else model
 
 
 def quality_map(

@@ -1,4 +1,4 @@
-"""The default score: a small head on the maps' means that is monotone and differentiable by construction.
+"""The head "live-r2-v1", the default of release 0.2.0: a small, monotone head on the means of the paper's maps.
 
     m = the mean over bands of (slow mean + 0.25 · fast mean),   for the ED and the CM map
     score = 100 · exp(−(a · m_ED^0.2 + b · m_CM^0.2)^c − (ΔL* + Δa*b*) / 25)
@@ -23,7 +23,7 @@ LINEAR_BELOW = 1e-3
 # Set, not fitted: one just-noticeable difference (2.3 CIELAB units) costs 9 points, and black against white 98.
 COLOUR_WEIGHT = 1 / 25
 
-DEFAULT_FIT = json.loads(files(__package__).joinpath("live-r2-v1.json").read_text(encoding="utf-8"))
+FIRST_FIT = json.loads(files(__package__).joinpath("live-r2-v1.json").read_text(encoding="utf-8"))
 
 
 class MonotoneHead(nn.Module):

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from xrqa_torch.models.band_metric import BandMetric, Kernel, Signals, Statistics, at_frame_size
-from xrqa_torch.models.holoqa.head import DEFAULT_FIT, MonotoneHead
+from xrqa_torch.models.holoqa.head import FIRST_FIT, MonotoneHead
 from xrqa_torch.models.holoqa.maps import BLOCK, EntropyDifference, StructuralDissimilarity
 from xrqa_torch.vision.colour import CELL_PIXELS
 from xrqa_torch.vision.display import DEFAULT_DISPLAY, DisplayLike
@@ -41,7 +41,7 @@ def variation(moments: Tensor) -> Tensor:
 
 
 class HoloQAModel(BandMetric):
-    """HoloQA with the default head. `Statistics.bands` is [B, T, channels, bands, maps, (mean, std)]."""
+    """The features, and the head "live-r2-v1". `Statistics.bands` is [B, T, channels, bands, maps, (mean, std)]."""
 
     # The coarsest band must hold one 7×7 window.
     min_side = 25
@@ -54,7 +54,7 @@ class HoloQAModel(BandMetric):
         super().__init__(display, fps, foveated)
         self.maps = torch.nn.ModuleList([StructuralDissimilarity()] if self.has_structure else [])
         self.maps.extend([EntropyDifference(), ContrastMasking()])
-        self.head = MonotoneHead(**DEFAULT_FIT["parameters"])
+        self.head = MonotoneHead(**FIRST_FIT["parameters"])
 
     def band_count(self, height: int, width: int) -> int:
         return BANDS
@@ -91,11 +91,11 @@ class HoloQAModel(BandMetric):
 
     @classmethod
     def source(cls) -> dict[str, Any]:
-        return {"head": DEFAULT_FIT | {"note": "not the paper's avatar-trained model"}}
+        return {"head": FIRST_FIT | {"note": "not the paper's avatar-trained model"}}
 
 
-class DefaultScoreModel(HoloQAModel):
-    """The default score without the features. Its head has no use for the structural map."""
+class FirstHeadModel(HoloQAModel):
+    """That score without the features. Its head has no use for the structural map."""
 
     has_structure = False
     kernel = Kernel()

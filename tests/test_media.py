@@ -85,9 +85,15 @@ def test_chroma_is_interpolated_where_it_sits(tmp_path):
 @pytest.mark.parametrize("degrees", [90, 180, 270])
 def test_rotated_video_is_upright(tmp_path, degrees):
     frames = random_planes(2, 16, 32)
-    plain = read_clip(write_planes(tmp_path / "plain.mp4", frames, "yuv420p", "libx264", **BT709))
-    turned = read_clip(write_planes(tmp_path / "turned.mp4", frames, "yuv420p", "libx264", rotation=degrees, **BT709))
-    assert torch.equal(turned, plain.rot90(degrees // 90, (2, 3)))
+    upright = [[np.rot90(plane, degrees // 90) for plane in planes] for planes in frames]
+    plain = read_clip(write_planes(tmp_path / "plain.mp4", frames, "yuv420p", "libx264", quality={"qp": "0"}, **BT709))
+    turned = write_planes(
+        tmp_path / "turned.mp4", frames, "yuv420p", "libx264", 30, None, degrees, None, {"qp": "0"}, **BT709
+    )
+    assert read_clip(turned).shape == plain.rot90(degrees // 90, (2, 3)).shape
+    assert torch.equal(
+        read_clip(turned), read_clip(write_planes(tmp_path / "upright.mkv", upright, "yuv420p", **BT709))
+    )
 
 
 def test_written_colours_come_back(tmp_path):
@@ -225,11 +231,10 @@ def test_webms_alpha_channel_is_read(tmp_path):
         assert float(read_clip(path).mean()) == pytest.approx(0.2, abs=0.01)
 
 
-def test_a_mirrored_video_is_refused(tmp_path):
-    path = write_planes(tmp_path / "clip.mp4", random_planes(2, 16, 16), "yuv420p", "libx264", **BT709)
-    data = bytearray(path.read_bytes())
+def test_a_mirrored_video_is_read_as_shown(tmp_path):
+    path = write_planes(tmp_path / "clip.mp4", random_planes(2, 16, 16), "yuv444p", "libx264", **BT709)
+    stored, data = read_clip(path), bytearray(path.read_bytes())
     matrix = data.index(b"tkhd") + 44
     data[matrix : matrix + 4] = struct.pack(">i", -(2**16))
     path.write_bytes(data)
-    with pytest.raises(InputError, match="mirrored"):
-        read_clip(path)
+    assert torch.equal(read_clip(path), stored.flip(-1))

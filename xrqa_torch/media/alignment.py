@@ -7,14 +7,11 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-import torch.nn.functional as F
-
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.media.clip import RATE_TOLERANCE, Clip
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.options import AlignOptions
 
-_FILTERS = {"bicubic": "bicubic", "bilinear": "bilinear", "nearest": "nearest-exact"}
 _SHAPE_TOLERANCE = 0.02
 
 
@@ -27,30 +24,58 @@ def _with_frames(clip: Clip, frames: Iterator[Frame], **changes: Any) -> Clip:
 
 
 def one_eye(clip: Clip, layout: str, eye: int) -> Clip:
-    """Eye 0 is the left or the top half."""
-    beside = layout == "sbs"
-    if (clip.width if beside else clip.height) % 2:
-        raise InputError(f"{clip.path}: {clip.width}×{clip.height} cannot be halved for stereo")
-    width, height = (clip.width // 2, clip.height) if beside else (clip.width, clip.height // 2)
-    left, top = (eye * width, 0) if beside else (0, eye * height)
+    """Eye 0 is the left one. It has the left or the top half, unless the clip is tagged otherwise."""
+    beside, place = layout == "sbs", 1 - eye if clip.details.get("right_eye_first") else eye
+
+    def halved(width: int, height: int) -> tuple[int, int]:
+        if (width if beside else height) % 2:
+            raise InputError(f"{clip.path}: {width}×{height} cannot be halved for stereo")
+        return (width // 2, height) if beside else (width, height // 2)
 
     def half(frame: Frame) -> Frame:
-        alpha = None if frame.alpha is None else frame.alpha[top : top + height, left : left + width]
-        return replace(frame.crop(left, top, left + width, top + height), alpha=alpha)
+        width, height = halved(frame.width, frame.height)
+        left, top = (place * width, 0) if beside else (0, place * height)
+        return frame.crop_with_alpha(left, top, left + width, top + height)
 
-    return _with_frames(clip, map(half, clip.frames), width=width, height=height)
+    width, height = halved(clip.width, clip.height)
+    return _with_frames(clip, map(half, clip.frames), width=width, height=height, eye_of=(clip, layout, eye))
 
 
 def _resized(clip: Clip, width: int, height: int, name: str) -> Clip:
+    """Frames that have this size already stay as they are."""
     if not math.isclose(clip.width / clip.height, width / height, rel_tol=_SHAPE_TOLERANCE):
         warn(f"{clip.path}: {clip.width}×{clip.height} is stretched to {width}×{height}, which has another shape")
+    if (clip.width, clip.height) != (width, height):
+        clip.details["resized_from"] = [clip.width, clip.height]
+    clip.sizing.may_change = True
 
     def resize(frame: Frame) -> Frame:
-        pixels = F.interpolate(frame.rgb()[None], (height, width), mode=_FILTERS[name], antialias=name != "nearest")
-        return Frame.from_rgb(pixels[0].clamp_(0, 1).numpy(), frame.time)
+        return frame if (frame.width, frame.height) == (width, height) else frame.resized(width, height, name)
 
-    details = clip.details | {"resized_from": [clip.width, clip.height]}
-    return _with_frames(clip, map(resize, clip.frames), width=width, height=height, details=details)
+    return _with_frames(clip, map(resize, clip.frames), width=width, height=height)
+
+
+def _of_one_size(clip: Clip, options: AlignOptions) -> Clip:
+    """With resizing, a clip whose size changes keeps that of its first frame."""
+    return _resized(clip, clip.width, clip.height, options.resize) if options.resize else clip
+
+
+def _cropped(clip: Clip, options: AlignOptions) -> Clip:
+    """The box is of the whole frame, before the eyes are parted."""
+    if options.crop is None:
+        return clip
+    if clip.eye_of:
+        whole, layout, eye = clip.eye_of
+        return one_eye(_cropped(whole, options), layout, eye)
+    width, height, left, top = options.crop
+    if left + width > clip.width or top + height > clip.height:
+        raise InputError(
+            f"{clip.path}: is {clip.width}×{clip.height}, so --crop {width}x{height}+{left}+{top} reaches outside it"
+        )
+    clip = _of_one_size(clip, options)
+    clip.details["cropped_from"] = [clip.width, clip.height]
+    frames = (frame.crop_with_alpha(left, top, left + width, top + height) for frame in clip.frames)
+    return _with_frames(clip, frames, width=width, height=height)
 
 
 def _at_rate(clip: Clip, fps: float, elastic: bool = False, numbered: bool = False) -> Clip:
@@ -79,10 +104,9 @@ def _at_rate(clip: Clip, fps: float, elastic: bool = False, numbered: bool = Fal
         assert shown is not None
         yield from [replace(shown, time=None)] * (max(round((start + period) * fps) - tick, 0) + slack)
 
-    details = clip.details | ({"resampled_from": clip.fps} if changes else {})
-    return _with_frames(
-        clip, held(), fps=fps, slack=slack, details=details, count=lambda: math.ceil(clip.count() * fps * period)
-    )
+    if changes:
+        clip.details["resampled_from"] = clip.fps
+    return _with_frames(clip, held(), fps=fps, slack=slack, count=lambda: math.ceil(clip.count() * fps * period))
 
 
 def _skipping(clip: Clip, count: int) -> Clip:
@@ -99,13 +123,14 @@ def _skipping(clip: Clip, count: int) -> Clip:
 
 def aligned_reference(clip: Clip, options: AlignOptions, numbered: bool) -> Clip:
     """Resampling gives a reference of variable rate a steady one too, which the temporal filters assume."""
+    clip = _of_one_size(clip, options)
     steady = _at_rate(clip, clip.fps, numbered=numbered) if options.resample and clip.fps else clip
-    return _skipping(steady, -options.offset)
+    return _skipping(steady, -int(options.offset))
 
 
 def sized_like(clip: Clip, reference: Clip, options: AlignOptions) -> Clip:
-    differs = (clip.width, clip.height) != (reference.width, reference.height)
-    return _resized(clip, reference.width, reference.height, options.resize) if options.resize and differs else clip
+    clip = _cropped(clip, options)
+    return _resized(clip, reference.width, reference.height, options.resize) if options.resize else clip
 
 
 def aligned_test(clip: Clip, reference: Clip, options: AlignOptions) -> Clip:
@@ -114,4 +139,4 @@ def aligned_test(clip: Clip, reference: Clip, options: AlignOptions) -> Clip:
         clip = _at_rate(clip, reference.fps, elastic=not options.trim)
     if options.by_frame and clip.fps and reference.fps:
         clip = _with_frames(clip, (replace(frame, time=None) for frame in clip.frames), fps=reference.fps)
-    return _skipping(clip, options.offset)
+    return _skipping(clip, int(options.offset))

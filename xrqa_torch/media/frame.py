@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from xrqa_torch.vision.numerics import interleave, mix_channels
@@ -19,6 +20,7 @@ MATRICES = {
     "fcc": (0.30, 0.11),
     "smpte240m": (0.212, 0.087),
 }
+_FILTERS = {"bicubic": "bicubic", "bilinear": "bilinear", "nearest": "nearest-exact"}
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Frame:
     """Three C-contiguous planes of uint8, uint16 or float32, whose rows may be padded beyond `width`.
 
     `time` is in seconds from the first frame, where the file has timestamps. `alpha` is [H, W] from 0 to 1, where
-    the frame is not opaque; the planes are laid over black already.
+    the frame is not opaque; the planes are laid over their backdrop already.
     """
 
     planes: tuple[np.ndarray, ...]
@@ -114,6 +116,20 @@ class Frame:
             for plane, (y, x) in zip(self.planes, self._steps(), strict=True)
         )
         return Frame(tuple(planes), right - left, self.coding, self.time)
+
+    def crop_with_alpha(self, left: int, top: int, right: int, bottom: int) -> "Frame":
+        alpha = None if self.alpha is None else self.alpha[top:bottom, left:right]
+        return replace(self.crop(left, top, right, bottom), alpha=alpha)
+
+    def resized(self, width: int, height: int, name: str) -> "Frame":
+        """As RGB, with the filter that is named "bicubic", "bilinear" or "nearest"."""
+
+        def scaled(planes: Tensor) -> np.ndarray:
+            pixels = F.interpolate(planes[None], (height, width), mode=_FILTERS[name], antialias=name != "nearest")
+            return pixels[0].clamp_(0, 1).numpy()
+
+        alpha = None if self.alpha is None else scaled(torch.from_numpy(self.alpha.copy())[None])[0]
+        return Frame.from_rgb(scaled(self.rgb()), self.time, alpha)
 
     def thinned(self, step: int) -> "Frame":
         """Every `step`th pixel, for a quick look. `step` is 1 or even."""

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
 from xrqa_torch.errors import InputError
-from xrqa_torch.media.clip import RATE_TOLERANCE, Clip
+from xrqa_torch.media.clip import NOMINAL_TOLERANCE, RATE_TOLERANCE, Clip
 from xrqa_torch.media.frame import Frame
 
 _REMEDIES = {
@@ -15,16 +15,42 @@ _REMEDIES = {
     "timing": "--resample goes by the timestamps, and --by-frame ignores them",
     "lengths": "--trim stops at the shorter",
 }
+# Encoders pad to whole blocks, of at most this many pixels a side.
+_LARGEST_BLOCK = 128
 
 
-def _mismatch(test: Clip, reference: Clip, what: str, ours: object, theirs: object) -> InputError:
-    remedy = f" ({_REMEDIES[what]})" if what in _REMEDIES and (what == "sizes" or (test.fps and reference.fps)) else ""
+def _mismatch(test: Clip, reference: Clip, what: str, ours: object, theirs: object, hint: str = "") -> InputError:
+    has_remedy = what in _REMEDIES and (what == "sizes" or (test.fps and reference.fps))
+    remedy = f" ({hint}{_REMEDIES[what]})" if has_remedy else ""
     return InputError(f"{test.path}: unequal {what}: {ours}, but the reference {reference.path} has {theirs}{remedy}")
 
 
+def _size_in_words(clip: Clip) -> str:
+    stretched = clip.details.get("stretched") and f" (at its pixel aspect ratio of {clip.details['pixel_aspect']:g})"
+    return f"{clip.width}×{clip.height}{stretched or ''}"
+
+
+def _looks_padded(test: Clip, reference: Clip) -> bool:
+    spare = test.width - reference.width, test.height - reference.height
+    same_shape = test.width * reference.height == test.height * reference.width
+    is_small = 8 * spare[0] <= reference.width and 8 * spare[1] <= reference.height
+    return min(spare) >= 0 and max(spare) < _LARGEST_BLOCK and (is_small or not same_shape)
+
+
 def check_size(test: Clip, reference: Clip) -> None:
-    if (test.width, test.height) != (reference.width, reference.height):
-        raise _mismatch(test, reference, "sizes", *(f"{clip.width}×{clip.height}" for clip in (test, reference)))
+    if (test.width, test.height) == (reference.width, reference.height):
+        return
+    hint = ""
+    if _looks_padded(test, reference) and not any(clip.details.get("stretched") for clip in (test, reference)):
+        whole = reference.eye_of[0] if reference.eye_of else reference
+        hint = f"it looks padded, and --crop {whole.width}x{whole.height} cuts that off; otherwise "
+    raise _mismatch(test, reference, "sizes", _size_in_words(test), _size_in_words(reference), hint)
+
+
+def _rate_tolerance(test: Clip, reference: Clip) -> float:
+    """A variable rate is only nominal, so there it is left to the frames' times to agree."""
+    variable = sum(bool(clip.details.get("variable_rate")) for clip in (test, reference))
+    return (RATE_TOLERANCE, NOMINAL_TOLERANCE, 1.0)[variable]
 
 
 def check_pair(test: Clip, reference: Clip) -> None:
@@ -39,7 +65,7 @@ def check_pair(test: Clip, reference: Clip) -> None:
             raise _mismatch(
                 test, reference, "lengths", *("many frames" if c.fps else "one frame" for c in (test, reference))
             )
-    elif not math.isclose(test.fps, reference.fps, rel_tol=RATE_TOLERANCE):
+    elif not math.isclose(test.fps, reference.fps, rel_tol=_rate_tolerance(test, reference)):
         raise _mismatch(test, reference, "frame rates", f"{test.fps:.5g} fps", f"{reference.fps:.5g} fps")
 
 

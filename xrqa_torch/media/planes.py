@@ -1,17 +1,20 @@
 """From the decoder's frames, in any pixel format, to planes and their coding."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
-import torch
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.media.clip import warn_of_transparency
+from xrqa_torch.media.alpha import check_cover, lay_over
 from xrqa_torch.media.frame import Coding, Frame, code_range
 from xrqa_torch.media.options import ReadOptions
+from xrqa_torch.media.video_colour import colour_conversion
+from xrqa_torch.media.video_geometry import Geometry
+from xrqa_torch.media.video_tags import TrackTags
 
 # Code points of ITU-T H.273.
 _MATRIX_TAGS = {1: "bt709", 4: "fcc", 5: "bt601", 6: "bt601", 7: "smpte240m", 9: "bt2020"}
@@ -35,35 +38,27 @@ def _planar_name(layout: av.VideoFormat) -> str:
 
 
 def _signature(frame: av.VideoFrame) -> tuple[Any, ...]:
-    return frame.width, frame.height, frame.format.name, frame.colorspace, frame.color_range
-
-
-def _is_mirrored(frame: av.VideoFrame) -> bool:
-    matrix = frame.side_data.get("DISPLAYMATRIX")
-    return matrix is not None and np.linalg.det(np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2]) < 0
+    return frame.format.name, frame.colorspace, frame.color_range
 
 
 class PlaneReader:
-    """Turns the frames of one stream into upright `Frame`s, with the colour and depth that the first declares."""
+    """Turns one stream's frames into `Frame`s as they are shown, with the colour and depth that the first declares."""
 
-    def __init__(self, path: Path, first: av.VideoFrame, options: ReadOptions) -> None:
+    def __init__(self, path: Path, first: av.VideoFrame, options: ReadOptions, tags: TrackTags | None = None) -> None:
         self.path = path
         self._signature = _signature(first)
         if first.format.is_bayer or re.search(r"f(16|32)|xyz", first.format.name):
             raise InputError(f"{path}: the pixel format {first.format.name} is not supported")
-        if first.rotation % 90:
-            raise InputError(f"{path}: is tagged with a rotation of {first.rotation}°, which is no right angle")
-        if _is_mirrored(first):
-            raise InputError(
-                f"{path}: is tagged to be shown mirrored, which is not supported; encode it as it is shown"
-            )
-        self._turns = first.rotation // 90 % 4
         self._layout = av.VideoFormat(_planar_name(first.format))
         self._bits = self._layout.components[0].bits
         self._start = first.time or 0.0
         self._transparent = False
         self.details: dict[str, Any] = {"pixel_format": first.format.name, "bits": self._bits}
         self._coding = self._read_coding(first, options)
+        self._geometry = Geometry(path, first, tags or TrackTags(), self._coding)
+        self._convert, colour = colour_conversion(path, first.color_primaries, first.color_trc, options)
+        self.details |= self._geometry.details | colour
+        self._alpha = options.alpha
 
     def _read_coding(self, first: av.VideoFrame, options: ReadOptions) -> Coding:
         ycbcr = self._layout.name.startswith("yuv")
@@ -89,9 +84,10 @@ class PlaneReader:
         halved = self._layout.chroma_width(2) == 1, self._layout.chroma_height(2) == 1
         return Coding.ycbcr(self.details["matrix"], self._bits, self.details["range"] == "full", *halved)
 
-    def __call__(self, decoded: av.VideoFrame) -> Frame:
+    def stored(self, decoded: av.VideoFrame) -> Frame:
+        """The frame as the file holds it. Its alpha is not applied yet."""
         if _signature(decoded) != self._signature:
-            raise InputError(f"{self.path}: the frame size, pixel format or colour tags change within the stream")
+            raise InputError(f"{self.path}: the pixel format or the colour tags change within the stream")
         time = None if decoded.time is None else decoded.time - self._start
         if decoded.format.name != self._layout.name:
             # Only the layout may change, so the range is pinned on both sides.
@@ -105,13 +101,20 @@ class PlaneReader:
 
         opaque = (1 << self._bits) - 1
         alpha = planes[3][:, : frame.width] if len(planes) == 4 else None
-        if alpha is not None and alpha.min() < opaque:
+        if alpha is None or alpha.min() == opaque:
+            return frame
+        return replace(frame, alpha=alpha.astype(np.float32) / opaque)
+
+    def __call__(self, decoded: av.VideoFrame) -> Frame:
+        frame = self._geometry.upright(self.stored(decoded))
+        if self._convert:
+            frame = Frame.from_rgb(self._convert(frame.rgb()).numpy(), frame.time, frame.alpha)
+        if frame.alpha is not None:
             if not self._transparent:
-                self._transparent = True
-                warn_of_transparency(self.path)
-            cover = alpha.astype(np.float32) / opaque
-            frame = Frame.from_rgb(frame.rgb().numpy() * cover, time, cover)
-        if self._turns:
-            turned = None if frame.alpha is None else np.rot90(frame.alpha, self._turns)
-            frame = Frame.from_rgb(torch.rot90(frame.rgb(), self._turns, (1, 2)).numpy(), time, turned)
-        return frame
+                self._transparent, self.details["alpha"] = True, self._alpha or "black"
+                check_cover(self.path, 1, self._alpha)  # One hidden frame is no reason to refuse a clip.
+            if self._alpha == "ignore":
+                frame = replace(frame, alpha=None)
+            else:
+                frame = Frame.from_rgb(lay_over(frame.rgb().numpy(), frame.alpha, self._alpha), frame.time, frame.alpha)
+        return self._geometry.with_square_pixels(frame)

@@ -1,34 +1,38 @@
 """Streamed video reading through PyAV: in order, upright, and loud about damage."""
 
+import re
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import av
-import numpy as np
 import torch
 from av.container import InputContainer
 from av.stream import Disposition
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.media.clip import Clip, check_pixel_count
+from xrqa_torch.media.alpha import LEAST_COVER, check_cover
+from xrqa_torch.media.clip import Clip, Sizing, check_pixel_count
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.planes import PlaneReader
+from xrqa_torch.media.video_colour import transfer_kind
+from xrqa_torch.media.video_fields import with_fields_handled
+from xrqa_torch.media.video_tags import TrackTags, notice_xr_tags, side_data, track_tags
+from xrqa_torch.media.video_timing import Timing, declared_rate, survey
 
 # FFmpeg would also play text as ANSI art, and follow playlists to other files and to URLs.
 _CONTAINERS = (
     "mov,matroska,avi,mpegts,mpeg,mpegvideo,flv,asf,ogg,mxf,nut,ivf,yuv4mpegpipe,h264,hevc,obu,av1,m4v,gif,apng,"
-    "png_pipe,tiff_pipe"
+    "png_pipe,tiff_pipe,dv,rm,swf,wtv,gxf,lxf,nsv,nuv,r3d,cine,ser,dhav,bink,smk,flic,h261,h263,vvc,evc,vc1,vc1test,"
+    "dirac,dnxhd,apv,avs2,avs3,cavsvideo,mjpeg,mpjpeg,jpeg_pipe,jpegls_pipe,j2k_pipe,dpx_pipe"
 )
-# Code points of ITU-T H.273.
-_TRANSFER_TAGS = {0: None, 2: None, 16: "pq", 18: "hlg"}
-_BT2020_PRIMARIES = 9
+# These have one steady rate, and no frame that depends on another.
+_PLAIN_CONTAINERS = ("rawvideo", "yuv4mpegpipe")
 _MOST_THREADS = 8
-_STEADY_SHARE, _PACKETS_FOR_A_RATE = 0.9, 300
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 Raw = dict[str, str] | None
@@ -56,8 +60,8 @@ def open_container(path: Path, raw: Raw = None) -> InputContainer:
 def _declared_end(container: InputContainer, stream: av.VideoStream) -> float | None:
     """When the header says that the video ends, in seconds."""
     if container.format.name.startswith("matroska"):
-        if (tag := stream.metadata.get("DURATION", "")).count(":") == 2:
-            hours, minutes, seconds = map(float, tag.split(":"))
+        if tag := re.fullmatch(r"(\d{1,9}):(\d\d?):(\d\d?(?:\.\d*)?)", stream.metadata.get("DURATION", "")):
+            hours, minutes, seconds = map(float, tag.groups())
             return 3600 * hours + 60 * minutes + seconds
         return container.duration / av.time_base if container.duration and len(container.streams) == 1 else None
     if container.format.name == "avi" and stream.time_base:
@@ -67,7 +71,7 @@ def _declared_end(container: InputContainer, stream: av.VideoStream) -> float | 
     return None
 
 
-def _decoder(stream: av.VideoStream) -> av.VideoCodecContext:
+def _decoder(stream: av.VideoStream, open_start: bool) -> av.VideoCodecContext:
     """FFmpeg's own VP8 and VP9 decoders drop WebM's alpha channel."""
     with_alpha = {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1"
     name = _ALPHA_DECODERS.get(stream.codec_context.name) if with_alpha else None
@@ -76,23 +80,28 @@ def _decoder(stream: av.VideoStream) -> av.VideoCodecContext:
     # Each thread holds frames of its own, and FFmpeg would start one more than there are cores.
     decoder.thread_type, decoder.thread_count = "AUTO", min(torch.get_num_threads(), _MOST_THREADS)
     # Left alone, decoders paint over damage, and the paint would be scored.
-    decoder.options = {"err_detect": "crccheck+explode"}
+    # After a cut in an open GOP they miss frames that nothing shown needs, so there only their flags tell of damage.
+    decoder.options = {"err_detect": "crccheck" if open_start else "crccheck+explode"}
     return decoder
 
 
-def _decode(path: Path, container: InputContainer, stream: av.VideoStream, fps: float) -> Iterator[av.VideoFrame]:
-    decoder, count, data_end, time_end = _decoder(stream), 0, 0, 0.0
+def _decode(path: Path, container: InputContainer, stream: av.VideoStream, timing: Timing) -> Iterator[av.VideoFrame]:
+    decoder, count, data_end, time_end = _decoder(stream, timing.open_start), 0, 0, 0.0
+    fps, key_time = timing.fps or 1, None
     try:
-        for packet in container.demux(stream):
+        for packet in islice(container.demux(stream), timing.skipped, None):
             if packet.is_corrupt:
                 raise InputError(f"{path}: truncated or damaged after {count} frames")
             if packet.size:
+                key_time = packet.pts if key_time is None else key_time
                 data_end = (packet.pos or 0) + packet.size
                 start = packet.pts if packet.pts is not None else packet.dts
                 if start is not None:
                     time_end = max(time_end, float((start + (packet.duration or 0)) * packet.time_base))
             for frame in decoder.decode(packet):
                 if frame.is_corrupt:
+                    if timing.open_start and key_time is not None and frame.pts is not None and frame.pts < key_time:
+                        continue
                     raise InputError(f"{path}: frame {count} is damaged")
                 if container.format.name == "avi":
                     frame.pts = None  # AVI has no presentation times, and FFmpeg's guesses are out of order.
@@ -108,79 +117,127 @@ def _decode(path: Path, container: InputContainer, stream: av.VideoStream, fps: 
         raise InputError(f"{path}: truncated within frame {count}")
 
 
-def _video_stream(path: Path, container: InputContainer) -> av.VideoStream:
-    """The first that is no cover art."""
-    videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-    if not videos:
+def _tracks(container: InputContainer) -> list[av.VideoStream]:
+    """Cover art and thumbnails are no tracks."""
+    pictures = Disposition.attached_pic | Disposition.timed_thumbnails
+    return [stream for stream in container.streams.video if not stream.disposition & pictures]
+
+
+def _video_stream(path: Path, container: InputContainer, choice: int | None = None) -> av.VideoStream:
+    """The only track, or else the chosen one, or else the one that a player starts with."""
+    tracks = _tracks(container)
+    if not tracks:
         raise InputError(f"{path}: holds no video stream")
-    return videos[0]
+    if choice is None or len(tracks) == 1:
+        return next((track for track in tracks if track.disposition & Disposition.default), tracks[0])
+    if choice >= len(tracks):
+        raise InputError(f"{path}: has {len(tracks)} video tracks, so --stream must be from 0 to {len(tracks) - 1}")
+    return tracks[choice]
 
 
-def _count_frames(path: Path, raw: Raw) -> int:
+def _timing(path: Path, choice: int | None, container: InputContainer, stream: av.VideoStream) -> Timing:
+    if container.format.name in _PLAIN_CONTAINERS or container.format.name.endswith("_pipe"):
+        return Timing(declared_rate(stream))
+    with open_container(path) as again:
+        return survey(again, _video_stream(path, again, choice))
+
+
+def _count_frames(path: Path, raw: Raw, choice: int | None) -> int:
     """By its packets, since headers lie. Damage is left for the decoder to name."""
     count = 0
     with open_container(path, raw) as container, suppress(av.FFmpegError):
-        for packet in container.demux(_video_stream(path, container)):
+        stream = _video_stream(path, container, choice)
+        timing = _timing(path, choice, container, stream)
+        if timing.open_start or timing.skipped:
+            # Only the decoder knows which of the first frames it can do without the ones that were cut away.
+            return sum(1 for _ in _decode(path, container, stream, timing))
+        for packet in container.demux(stream):
             count += packet.size > 0 and not packet.is_discard
     return max(count, 1)
 
 
-def _rate(path: Path, raw: Raw, stream: av.VideoStream) -> tuple[float, bool]:
-    """Frames per second, and whether that varies. FFmpeg's guess is then the grid of the timestamps, however fine."""
-    guess, mean = float(stream.guessed_rate or stream.average_rate or 0), float(stream.average_rate or 0)
-    if not 0 < mean < _STEADY_SHARE * guess:
-        return guess, False
-    with open_container(path, raw) as container, suppress(av.FFmpegError):
-        packets = islice(container.demux(_video_stream(path, container)), _PACKETS_FOR_A_RATE)
-        steps = np.diff(sorted(float(x.pts * x.time_base) for x in packets if x.pts is not None)) * guess
-        if len(steps):
-            return guess / max(1, round(float(np.median(steps)))), bool(np.ptp(steps) > 0.5)
-    return guess, False
+def _check_alpha(path: Path, options: ReadOptions, raw: Raw, timing: Timing, read: PlaneReader) -> None:
+    """Refuse a clip whose alpha hides every frame."""
+    with open_container(path, raw) as container:
+        for decoded in _decode(path, container, _video_stream(path, container, options.stream), timing):
+            if not _is_hidden(read.stored(decoded)):
+                return
+    check_cover(path, 0, options.alpha)
+
+
+def _is_hidden(frame: Frame) -> bool:
+    return frame.alpha is not None and float(frame.alpha.mean()) < LEAST_COVER
+
+
+def _track_details(
+    path: Path, container: InputContainer, stream: av.VideoStream, timing: Timing, choice: int | None
+) -> dict[str, Any]:
+    details: dict[str, Any] = {"codec": stream.codec_context.codec.canonical_name}
+    if len(tracks := [track.index for track in _tracks(container)]) > 1:
+        details |= {"stream": tracks.index(stream.index), "streams": len(tracks)}
+        if choice is None:
+            warn(f"{path}: has {len(tracks)} video tracks, and track {details['stream']} is read (to choose: --stream)")
+    if timing.skipped:
+        warn(f"{path}: starts {timing.skipped} frames before its first keyframe, and those cannot be shown")
+    noted = {"variable_rate": timing.varies, "open_gop_start": timing.open_start, "skipped_frames": timing.skipped}
+    return details | {key: value for key, value in noted.items() if value}
 
 
 def _frames(path: Path, options: ReadOptions, raw: Raw, facts: dict[str, Any]) -> Generator[Frame, None, None]:
     """The first item is the first frame once more, given as soon as `facts` has been filled in."""
     with open_container(path, raw) as container:
-        stream = _video_stream(path, container)
+        stream = _video_stream(path, container, options.stream)
         if stream.codec_context is None:
             raise InputError(f"{path}: there is no decoder for its video stream")
         check_pixel_count(path, stream.width, stream.height)
-        fps, varies = _rate(path, raw, stream)
-        decoded = _decode(path, container, stream, fps or 1)
+        timing = _timing(path, options.stream, container, stream)
+        details = _track_details(path, container, stream, timing, options.stream)
+        decoded = _decode(path, container, stream, timing)
+        decoded = with_fields_handled(path, decoded, stream.codec_context.field_order, options.deinterlace, details)
         opening = list(islice(decoded, 2))
         if not opening:
             raise InputError(f"{path}: holds no frames")
+        # FFmpeg would make up a rate for pictures that merely follow each other.
+        is_stills = container.format.name.endswith(("_pipe", "jpeg"))
+        fps = options.fps if is_stills else timing.fps
         if len(opening) > 1 and not fps:
-            raise InputError(f"{path}: declares no frame rate")
-        read = PlaneReader(path, opening[0], options)
-        if opening[0].color_primaries == _BT2020_PRIMARIES:
-            warn(f"{path}: has BT.2020 primaries, but luminance and colour are weighed as for BT.709")
+            raise InputError(f"{path}: declares no frame rate{'; state it with --fps' if is_stills else ''}")
+        tags = TrackTags() if raw or is_stills else track_tags(container, stream, opening[0])
+        if not is_stills and side_data(opening[0], "ICC_PROFILE"):
+            details["icc_profile"] = "ignored"
+            warn(f"{path}: has an ICC profile, which is not applied to video; its colours go by its tags")
+        read = PlaneReader(path, opening[0], options, tags)
+        # What is only found in later frames is added to this same dictionary.
+        details |= read.details | notice_xr_tags(path, tags, options)
+        read.details = details
         facts.update(
             fps=fps if len(opening) > 1 else None,
-            expected_frames=stream.frames or round((_declared_end(container, stream) or 0) * fps) or None,
-            transfer=_TRANSFER_TAGS.get(opening[0].color_trc, "sdr"),
-            details={"codec": stream.codec_context.codec.canonical_name}
-            | read.details
-            | ({"variable_rate": True} if varies else {}),
+            expected_frames=stream.frames or round((_declared_end(container, stream) or 0) * timing.fps) or None,
+            transfer=transfer_kind(opening[0].color_trc),
+            details=details,
         )
-        first = read(opening[0])
-        if (
-            raw
-            and first.planes[0].dtype.kind == "u"
-            and int(first.planes[0][:, : first.width].max()) >> read.details["bits"]
-        ):
-            raise InputError(
-                f"{path}: has values beyond {read.details['bits']} bits, so it is not {raw['pixel_format']}"
-            )
-        yield first
-        del first
-        while opening:
-            yield read(opening.pop(0))
-        yield from map(read, decoded)
+        stored = read.stored(opening[0])
+        if raw and int(stored.planes[0][:, : stored.width].max()) >> details["bits"]:
+            raise InputError(f"{path}: has values beyond {details['bits']} bits, so it is not {raw['pixel_format']}")
+        if options.alpha != "ignore" and _is_hidden(stored):
+            _check_alpha(path, options, raw, timing, read)
+        size = stored.width, stored.height
+        del stored
+        yield read(opening[0])
+        for index, frame in enumerate(chain((opening.pop(0) for _ in range(len(opening))), decoded)):
+            if (frame.width, frame.height) != size:
+                if not facts["sizing"].may_change:
+                    raise InputError(
+                        f"{path}: its size changes from {size[0]}×{size[1]} to {frame.width}×{frame.height} at frame "
+                        f"{index}; --resize scales every frame to one size"
+                    )
+                check_pixel_count(path, *(size := (frame.width, frame.height)))
+                details["size_changes"] = details.get("size_changes", 0) + 1
+            yield read(frame)
 
 
 def open_video(path: Path, options: ReadOptions, raw: Raw = None) -> Clip:
-    facts: dict[str, Any] = {}
+    facts: dict[str, Any] = {"sizing": Sizing()}
     # Once started, the generator closes the file however it ends.
     frames = _frames(path, options, raw, facts)
     first = next(frames)
@@ -189,6 +246,6 @@ def open_video(path: Path, options: ReadOptions, raw: Raw = None) -> Clip:
         width=first.width,
         height=first.height,
         frames=frames,
-        count=partial(_count_frames, path, raw),
+        count=partial(_count_frames, path, raw, options.stream),
         **facts,
     )

@@ -1,0 +1,110 @@
+"""A track's frame rate, and where its decoding can start, from its first packets."""
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+import av
+import numpy as np
+from av.container import InputContainer
+
+from xrqa_torch.media.clip import NOMINAL_TOLERANCE, RATE_TOLERANCE
+
+_MOST_PACKETS, _MOST_BYTES, _FEWEST_PACKETS = 300, 2**26, 32
+# No codec moves a frame further than this from its place in time.
+_REORDERING = 16
+# Matroska and FLV round times to milliseconds, and copies of them keep those times.
+_ROUNDING = 0.0011
+_USUAL_RATES = (10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 72, 80, 90, 100, 120, 144, 240)
+_STEADY_SHARE = 0.9
+_H264_IDR = 5
+_PROGRESSIVE = 1
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How a track runs, and how it starts.
+
+    Attributes:
+        fps: Frames per second, or 0 if that is unknown. Where the rate `varies`, it is the usual one.
+        skipped: The packets before the first keyframe, which no player can show.
+        open_start: Whether the first frames refer to others that were cut away.
+    """
+
+    fps: float
+    varies: bool = False
+    skipped: int = 0
+    open_start: bool = False
+
+
+def declared_rate(stream: av.VideoStream) -> float:
+    return float(stream.guessed_rate or stream.average_rate or 0)
+
+
+def _rate(times: np.ndarray, declared: float, tick: float) -> tuple[float, bool]:
+    """The rate of these sorted times, and whether it varies. What a container declares counts only if it fits them."""
+    times, steps = times - times[0], np.diff(times)
+    step = float(np.quantile(steps, 0.5, method="lower"))
+    if step <= 0:
+        return declared, False
+    slack = max(_ROUNDING, min(1.1 * tick, step / 4))
+
+    def misfit(rate: float) -> float:
+        return float(np.abs(times - np.arange(len(times)) / rate).max())
+
+    if declared and misfit(declared) <= slack + RATE_TOLERANCE * times[-1]:
+        return declared, False
+    typical = 1 / float(steps[np.abs(steps - step) <= 0.3 * step + slack].mean())
+    usual = float(min(_USUAL_RATES, key=lambda rate: abs(rate - typical)))
+    if not math.isclose(usual, typical, rel_tol=NOMINAL_TOLERANCE):
+        usual = float(f"{typical:.2g}")
+    named = usual, usual * 1000 / 1001
+    for rate in (*sorted(named, key=misfit), float((len(times) - 1) / times[-1])):
+        if misfit(rate) <= slack:
+            return rate, False
+    # Dropped frames leave the others on their grid.
+    on_grid = (rate for rate in named if np.abs(times - np.round(times * rate) / rate).max() <= slack)
+    return next(on_grid, usual), True
+
+
+def _is_idr(data: bytes, header: bytes | None) -> bool:
+    """Whether an H.264 packet starts afresh. A header that begins with 1 says that each unit follows its length."""
+    if not header or len(header) < 5 or header[0] != 1:
+        return re.search(rb"\x00\x00\x01[\x25\x45\x65]", data) is not None
+    size, place = header[4] % 4 + 1, 0
+    while place + size < len(data):
+        if data[place + size] % 32 == _H264_IDR:
+            return True
+        place += size + int.from_bytes(data[place : place + size])
+    return False
+
+
+def survey(container: InputContainer, stream: av.VideoStream) -> Timing:
+    """This uses up the container's first packets. Damage is left for the decoder to name."""
+    codec, declared = stream.codec_context, declared_rate(stream)
+    stamps: list[tuple[int | None, bool]] = []
+    key, open_start, size, whole = None, False, 0, True
+    with suppress(av.FFmpegError):
+        for packet in (packet for packet in container.demux(stream) if packet.size):
+            if key is None and packet.is_keyframe:
+                key, open_start = len(stamps), codec.name == "h264" and not _is_idr(bytes(packet), codec.extradata)
+            stamps.append((packet.pts, packet.is_discard))
+            size += packet.size
+            if len(stamps) >= (_MOST_PACKETS if size < _MOST_BYTES else _FEWEST_PACKETS):
+                whole = False
+                break
+    skipped = key or 0
+    known = [(pts, hidden) for pts, hidden in stamps[skipped:] if pts is not None]
+    # AVI has no presentation times, and FFmpeg's guesses are out of order.
+    if container.format.name == "avi" or not known or len(known) < len(stamps) - skipped or not stream.time_base:
+        return Timing(declared, False, skipped, open_start)
+    start, tick = known[0][0], float(stream.time_base)
+    open_start |= any(pts < start for pts, _ in known)
+    shown = sorted(pts for pts, hidden in known if pts >= start and not hidden)
+    times = np.array(shown if whole else shown[:-_REORDERING], np.float64) * tick
+    fps, varies = _rate(times, declared, tick) if len(times) > 1 else (declared, False)
+    if codec.field_order > _PROGRESSIVE and math.isclose(fps, 2 * declared, rel_tol=NOMINAL_TOLERANCE):
+        fps, varies = declared, False  # Each field has a packet of its own.
+    slows_later = not whole and 0 < float(stream.average_rate or 0) < _STEADY_SHARE * fps
+    return Timing(fps, varies or slows_later, skipped, open_start)

@@ -14,6 +14,7 @@ from xrqa_torch.errors import InputError
 @options.with_score_options(
     *("roi", "track", "detector", "detector_weights", "plate", "mask", "boxes"),
     *("stereo", "eye", "fps", "raw_size", "raw_format", "assume_matrix", "assume_range", "device"),
+    *("stream", "deinterlace", "alpha", "exposure"),
 )
 def regions(
     reference: Annotated[Path, Argument(help="The video or image to search.")],

@@ -76,6 +76,8 @@ def settings_line(result: "Result") -> str:
         parts.append(f"{' and '.join(stereo['eyes'])} eye of {stereo['layout']} stereo")
     if aligned := settings.get("alignment"):
         aligned = dict(aligned)
+        if "crop" in aligned:
+            aligned["crop"] = "{}x{}+{}+{}".format(*aligned["crop"])
         if aligned.pop("offset_found", False):
             aligned["offset"] = f"{aligned['offset']} (found for {result.test})"
         parts.append(", ".join(name if value is True else f"{name} {value}" for name, value in aligned.items()))

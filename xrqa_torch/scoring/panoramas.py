@@ -3,29 +3,20 @@
 import copy
 import math
 import warnings
-from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from xrqa_torch.errors import InputError, InputWarning, warn
 from xrqa_torch.functional.baselines.pixel_errors import BY_AREA
 from xrqa_torch.media.clip import Clip
-from xrqa_torch.media.frame import Frame
 from xrqa_torch.scoring.options import ScoreOptions
 from xrqa_torch.scoring.plan import ScorePlan
-from xrqa_torch.simulation.superposition import viewport
-
-Direction = tuple[float, float]
-"""Yaw and pitch, in degrees."""
-
-# The faces of a cube show every point of the sphere exactly once.
-_DIRECTIONS: tuple[Direction, ...] = ((0, 0), (90, 0), (180, 0), (-90, 0), (0, 90), (0, -90))
-_FOV = 90
+from xrqa_torch.scoring.viewports import DIRECTIONS, FOV, Direction, viewport_side
 
 
 def looking_anywhere(options: ScoreOptions) -> ScoreOptions:
@@ -84,27 +75,6 @@ def row_weights(height: int) -> Tensor:
     return ((torch.arange(height) + 0.5 - height / 2) * math.pi / height).cos()
 
 
-def _side(plan: ScorePlan) -> int:
-    """A viewport's pixels are the display's own."""
-    return 2 * max(1, round(math.tan(math.radians(_FOV / 2)) / plan.config.display.pixel_pitch))
-
-
-def seen_towards(clip: Clip, direction: Direction, plan: ScorePlan) -> Clip:
-    """One viewport of a panorama, as a clip of its own."""
-    side = _side(plan)
-
-    def frames() -> Generator[Frame, None, None]:
-        with closing(clip.frames):
-            for frame in clip.frames:
-                pixels = frame.rgb()[None]
-                if abs(frame.width - 2 * frame.height) > 2:
-                    height = max(frame.height, frame.width // 2)
-                    pixels = F.interpolate(pixels, (height, 2 * height), mode="bilinear")
-                yield Frame.from_rgb(viewport(pixels, (side, side), *direction, _FOV)[0].numpy(), frame.time)
-
-    return replace(clip, width=side, height=side, frames=frames())
-
-
 def ways_to_look(plan: ScorePlan) -> list[tuple[ScorePlan, tuple[Direction | None, ...], dict[str, Any]]]:
     """The plan's metrics in groups, each with the direction of each of its passes and with what its settings gain."""
     if not plan.options.projection:
@@ -112,9 +82,9 @@ def ways_to_look(plan: ScorePlan) -> list[tuple[ScorePlan, tuple[Direction | Non
     by_area, viewed = copy.copy(plan), copy.copy(plan)
     by_area.metrics = [info for info in plan.metrics if info.name in BY_AREA]
     viewed.metrics = [info for info in plan.metrics if info.name not in BY_AREA]
-    viewports = {"count": len(_DIRECTIONS), "fov": _FOV, "size": [_side(plan)] * 2}
+    viewports = {"count": len(DIRECTIONS), "fov": FOV, "size": [viewport_side(plan.config.display)] * 2}
     ways: list[tuple[ScorePlan, tuple[Direction | None, ...], dict[str, Any]]] = [
         (by_area, (None,), {"weighted_by": "area"}),
-        (viewed, _DIRECTIONS, {"viewports": viewports}),
+        (viewed, DIRECTIONS, {"viewports": viewports}),
     ]
     return [way for way in ways if way[0].metrics]

@@ -15,9 +15,10 @@ from xrqa_torch.media.options import EYES
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.scoring.jobs import MetricJob
 from xrqa_torch.scoring.offsets import with_offset_found
-from xrqa_torch.scoring.panoramas import Direction, check_projection, ways_to_look
+from xrqa_torch.scoring.panoramas import check_projection, ways_to_look
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.sources import AlignedClips, open_aligned
+from xrqa_torch.scoring.viewports import Direction
 
 # Each test in a pass holds a quarter second of its own luminance, and a few frames more.
 _MOST_TOGETHER, _MOST_BYTES_TOGETHER = 8, 2**31
@@ -108,7 +109,7 @@ def _score_together(
             break
 
     def scored(index: int) -> Scored:
-        outcomes, own = {}, [found[index] for found in passes.values()]
+        outcomes, own = {}, {key: found[index] for key, found in passes.items()}
         for part, directions, settings in ways:
             if plan.options.offset == "auto":
                 found = {"offset": plan.alignment.offset, "offset_found": True}
@@ -116,9 +117,11 @@ def _score_together(
             for place, info in enumerate(part.metrics):
                 each = [[passes[eye, x][index].outcomes[place] for x in directions] for eye in eyes]
                 outcomes[info.name] = _joined(each, settings)
-        if hint := next((found.hint for found in own if found.hint), None):
+        # An offset moves both eyes, so it mends only a delay that they share.
+        hints = {next((x.hint for (side, _), x in own.items() if side == eye and x.hint), None) for eye in eyes}
+        if hint := hints.pop() if len(hints) == 1 else None:
             warn(hint)
-        return own[0]._replace(outcomes=[outcomes[info.name] for info in plan.metrics], hint=hint)
+        return next(iter(own.values()))._replace(outcomes=[outcomes[info.name] for info in plan.metrics], hint=hint)
 
     return [problems[index] if index in problems else scored(index) for index in range(len(tests))]
 

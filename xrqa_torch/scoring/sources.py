@@ -20,10 +20,11 @@ from xrqa_torch.media.options import AlignOptions
 from xrqa_torch.media.reading import open_clip
 from xrqa_torch.regions.track import Track
 from xrqa_torch.scoring.offsets import DelayWatch, with_offset_found
-from xrqa_torch.scoring.panoramas import Direction, check_shape, row_weights, seen_towards
+from xrqa_torch.scoring.panoramas import check_shape, row_weights
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.regions import track_file
 from xrqa_torch.scoring.results import RESULT_VERSION
+from xrqa_torch.scoring.viewports import Direction, Viewport
 
 _CHUNK_FRAMES = 4
 # A map or a mask may have any size.
@@ -207,9 +208,10 @@ def open_aligned(
             check_shape(theirs, reading.stereo)
             weights = row_weights(theirs.height) if direction is None else None
         if direction is not None:
-            theirs = seen_towards(theirs, direction, plan)
-            ours = {i: theirs if reference is None else seen_towards(x, direction, plan) for i, x in ours.items()}
-            companions = {name: seen_towards(clip, direction, plan) for name, clip in companions.items()}
+            view = Viewport(direction, config.display, theirs)
+            theirs = view.of(theirs)
+            ours = {i: theirs if reference is None else view.of(x) for i, x in ours.items()}
+            companions = {name: view.of(clip) for name, clip in companions.items()}
         warn_of_odd_gaze(plan.gaze, theirs.height, theirs.width, config.display)
         track = track_file(source, config.region, reading, plan.device) if config.region and ours else None
         left, top, right, bottom = track.area if track else (0, 0, theirs.width, theirs.height)

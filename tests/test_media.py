@@ -232,7 +232,7 @@ def test_webms_alpha_channel_is_read(tmp_path):
 
 
 def test_a_mirrored_video_is_read_as_shown(tmp_path):
-    path = write_planes(tmp_path / "clip.mp4", random_planes(2, 16, 16), "yuv444p", "libx264", **BT709)
+    path = write_planes(tmp_path / "clip.mp4", random_planes(2, 16, 16, "yuv444p"), "yuv444p", "libx264", **BT709)
     stored, data = read_clip(path), bytearray(path.read_bytes())
     matrix = data.index(b"tkhd") + 44
     data[matrix : matrix + 4] = struct.pack(">i", -(2**16))

@@ -26,7 +26,7 @@ def _mismatch(test: Clip, reference: Clip, what: str, ours: object, theirs: obje
 
 
 def _size_in_words(clip: Clip) -> str:
-    stretched = clip.details.get("stretched") and f" (at its pixel aspect ratio of {clip.details['pixel_aspect']:g})"
+    stretched = clip.details.get("stretched") and f" at its pixel aspect ratio of {clip.details['pixel_aspect']:g}"
     return f"{clip.width}×{clip.height}{stretched or ''}"
 
 

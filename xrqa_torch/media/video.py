@@ -14,21 +14,21 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from xrqa_torch.errors import InputError, warn
-from xrqa_torch.media.alpha import LEAST_COVER, check_cover
+from xrqa_torch.media.alpha import check_cover, shows_enough
 from xrqa_torch.media.clip import Clip, Sizing, check_pixel_count
 from xrqa_torch.media.frame import Frame
 from xrqa_torch.media.options import ReadOptions
 from xrqa_torch.media.planes import PlaneReader
 from xrqa_torch.media.video_colour import transfer_kind
 from xrqa_torch.media.video_fields import with_fields_handled
-from xrqa_torch.media.video_tags import TrackTags, notice_xr_tags, side_data, track_tags
+from xrqa_torch.media.video_tags import TrackTags, describe, notice_xr_tags, side_data, track_tags
 from xrqa_torch.media.video_timing import Timing, declared_rate, survey
 
 # FFmpeg would also play text as ANSI art, and follow playlists to other files and to URLs.
 _CONTAINERS = (
     "mov,matroska,avi,mpegts,mpeg,mpegvideo,flv,asf,ogg,mxf,nut,ivf,yuv4mpegpipe,h264,hevc,obu,av1,m4v,gif,apng,"
     "png_pipe,tiff_pipe,dv,rm,swf,wtv,gxf,lxf,nsv,nuv,r3d,cine,ser,dhav,bink,smk,flic,h261,h263,vvc,evc,vc1,vc1test,"
-    "dirac,dnxhd,apv,avs2,avs3,cavsvideo,mjpeg,mpjpeg,jpeg_pipe,jpegls_pipe,j2k_pipe,dpx_pipe"
+    "dirac,dnxhd,apv,avs2,avs3,cavsvideo,mjpeg,jpeg_pipe,jpegls_pipe,j2k_pipe,dpx_pipe"
 )
 # These have one steady rate, and no frame that depends on another.
 _PLAIN_CONTAINERS = ("rawvideo", "yuv4mpegpipe")
@@ -159,14 +159,17 @@ def _count_frames(path: Path, raw: Raw, choice: int | None) -> int:
 def _check_alpha(path: Path, options: ReadOptions, raw: Raw, timing: Timing, read: PlaneReader) -> None:
     """Refuse a clip whose alpha hides every frame."""
     with open_container(path, raw) as container:
-        for decoded in _decode(path, container, _video_stream(path, container, options.stream), timing):
-            if not _is_hidden(read.stored(decoded)):
-                return
+        stream = _video_stream(path, container, options.stream)
+        frames = _decode(path, container, stream, timing)
+        if options.deinterlace:
+            frames = with_fields_handled(path, frames, stream.codec_context.field_order, True, {})
+        if not all(_is_hidden(read.stored(frame)) for frame in frames):
+            return
     check_cover(path, 0, options.alpha)
 
 
 def _is_hidden(frame: Frame) -> bool:
-    return frame.alpha is not None and float(frame.alpha.mean()) < LEAST_COVER
+    return frame.alpha is not None and not shows_enough(float(frame.alpha.mean()))
 
 
 def _track_details(
@@ -192,17 +195,17 @@ def _frames(path: Path, options: ReadOptions, raw: Raw, facts: dict[str, Any]) -
         check_pixel_count(path, stream.width, stream.height)
         timing = _timing(path, options.stream, container, stream)
         details = _track_details(path, container, stream, timing, options.stream)
-        decoded = _decode(path, container, stream, timing)
+        description, decoded = describe(container, stream), _decode(path, container, stream, timing)
         decoded = with_fields_handled(path, decoded, stream.codec_context.field_order, options.deinterlace, details)
         opening = list(islice(decoded, 2))
         if not opening:
             raise InputError(f"{path}: holds no frames")
         # FFmpeg would make up a rate for pictures that merely follow each other.
-        is_stills = container.format.name.endswith(("_pipe", "jpeg"))
+        is_stills = container.format.name.endswith(("_pipe", "mjpeg"))
         fps = options.fps if is_stills else timing.fps
         if len(opening) > 1 and not fps:
             raise InputError(f"{path}: declares no frame rate{'; state it with --fps' if is_stills else ''}")
-        tags = TrackTags() if raw or is_stills else track_tags(container, stream, opening[0])
+        tags = TrackTags() if raw or is_stills else track_tags(container, stream, opening[0], description)
         if not is_stills and side_data(opening[0], "ICC_PROFILE"):
             details["icc_profile"] = "ignored"
             warn(f"{path}: has an ICC profile, which is not applied to video; its colours go by its tags")

@@ -51,8 +51,11 @@ def side_data(frame: av.VideoFrame, name: str) -> bytes | None:
     return None if found is None else bytes(found)
 
 
-def _description(container: InputContainer, stream: av.VideoStream) -> str:
-    """FFmpeg's own, which it writes to its log. PyAV has no other way to a track's crop and chroma siting."""
+def describe(container: InputContainer, stream: av.VideoStream) -> str:
+    """FFmpeg's own, which it writes to its log. PyAV has no other way to a track's crop and chroma siting.
+
+    Call it before decoding starts, since the decoder's threads would write to that log too.
+    """
     with _LOG_LEVELS:
         level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
         av.logging.set_skip_repeated(False)
@@ -68,8 +71,8 @@ def _description(container: InputContainer, stream: av.VideoStream) -> str:
     return next((part for part in parts if re.match(rf"{stream.index}\D", part)), "")
 
 
-def track_tags(container: InputContainer, stream: av.VideoStream, first: av.VideoFrame) -> TrackTags:
-    text = _description(container, stream)
+def track_tags(container: InputContainer, stream: av.VideoStream, first: av.VideoFrame, text: str) -> TrackTags:
+    """`text` is from `describe`."""
     notes = text.partition("Side data:\n")[2]
     crop = re.search(r"cropping: (\d+)/(\d+)/(\d+)/(\d+)", notes, re.IGNORECASE)
     sited = re.search(r"[(,] ?(center|topleft|top|bottomleft|bottom)\)", text.partition("\n")[0])

@@ -169,7 +169,7 @@ def test_numbered_frames(tmp_path, puppet, xrqa):
     for test in ("test", "test/frame%d.png", "test/frame*.png", "test/frame##.png"):
         assert score_files(tmp_path / test, tmp_path / "ref", fps=60)[0].score == pytest.approx(expected, abs=0.01)
     score = "score", tmp_path / "test", "--ref", tmp_path / "ref"
-    assert xrqa(*score).refused("--fps")
+    assert xrqa("score", tmp_path / "test/frame%d.png", "--ref", tmp_path / "ref/frame%d.png").refused("--fps")
     for name in ("frame1.png", "plot.png"):
         assert xrqa(*score, "--fps", 30, "--plot", tmp_path / "test" / name).refused("among the frames")
     assert Region(mask=tmp_path / "test").fingerprint() != Region(mask=tmp_path / "ref").fingerprint()

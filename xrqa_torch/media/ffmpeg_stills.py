@@ -1,5 +1,6 @@
 """Still images that FFmpeg decodes: formats that Pillow lacks, and depths that it would cut."""
 
+import io
 from itertools import islice
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def _pixels(frame: av.VideoFrame) -> np.ndarray:
     layout = frame.format
     has_alpha, bits = layout.has_palette or any(x.is_alpha for x in layout.components), layout.components[0].bits
     if "f32" in layout.name or (layout.is_rgb and layout.is_planar and bits > 8):
-        values = np.atleast_3d(frame.to_ndarray())
+        values: np.ndarray = np.atleast_3d(frame.to_ndarray())
         return values if values.dtype.kind == "f" else values / np.float32(2**bits - 1)
     if bits <= 8:
         return frame.to_ndarray(format="rgba" if has_alpha else "rgb24")
@@ -38,17 +39,26 @@ def decode_picture(codec: str, data: bytes) -> np.ndarray:
 def open_ffmpeg_still(path: Path, options: ReadOptions) -> Clip | None:
     """None if the file is in none of these formats."""
     allowed = {"format_whitelist": ",".join(f"{name}_pipe" for name in _FORMATS.split(","))}
-    with path.open("rb") as file:
+    # The stream has no name, since FFmpeg would go by the suffix, and take %d for a frame number.
+    with path.open("rb") as named, io.FileIO(named.fileno(), closefd=False) as file:
         head = file.read(_DPX_TRANSFER + 1)
-    try:
-        limits = {"max_pixels": str(MOST_PIXELS), "protocol_whitelist": "file"}
-        container = av.open(f"file:{path.absolute()}", options=allowed | limits, metadata_errors="replace")
-    except av.FFmpegError:
-        return None
-    with container:
-        stream = container.streams.video[0]
-        check_pixel_count(path, stream.width, stream.height)
-        frames, codec = list(islice(container.decode(stream), 2)), stream.codec_context.name
+        file.seek(0)
+        try:
+            limits = {"max_pixels": str(MOST_PIXELS), "protocol_whitelist": "none"}
+            # FFmpeg knows PAM by its suffix only.
+            container = av.open(
+                file,
+                "r",
+                "pam_pipe" if head.startswith(b"P7\n") else None,
+                options=allowed | limits,
+                metadata_errors="replace",
+            )
+        except av.FFmpegError:
+            return None
+        with container:
+            stream = container.streams.video[0]
+            check_pixel_count(path, stream.width, stream.height)
+            frames, codec = list(islice(container.decode(stream), 2)), stream.codec_context.name
     if len(frames) != 1:
         raise InputError(f"{path}: {'holds several pictures' if frames else 'truncated or damaged image'}")
     pixels, layout = _pixels(frames[0]), frames[0].format

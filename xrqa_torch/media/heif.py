@@ -1,6 +1,7 @@
 """The container of AVIF and HEIC: what it says of its main picture, and the decoding of HEIC."""
 
 import io
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -56,6 +57,11 @@ def main_properties(data: bytes) -> dict[bytes, bytes]:
             for name, body in (properties[place - 1] for place in places if place):
                 found[body[:4] if name == b"colr" else name] = body[4:] if name == b"colr" else body
     return found
+
+
+def without_metadata(data: bytes) -> bytes:
+    """The same file, with its EXIF item renamed to a kind that decoders pass over."""
+    return re.sub(rb"(?s)(infe(?:\x02.{7}|\x03.{9}))Exif", rb"\1skip", data, count=1)
 
 
 def avif_facts(path: Path, data: bytes) -> tuple[ColourTags, int]:

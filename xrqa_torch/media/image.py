@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -51,6 +51,15 @@ def _jpeg_without_metadata(data: bytes) -> bytes:
         is_needed = segment[4:].startswith((b"Adobe", b"ICC_PROFILE\0")) and len(segment) > 15
         kept += [segment] if is_needed or not 0xE0 <= segment[1] <= 0xEF else []
     return b"".join(kept) + data[start:]
+
+
+def _stripper(head: bytes) -> Callable[[bytes], bytes] | None:
+    """What takes the metadata out of a file that starts so."""
+    if head.startswith(png.MAGIC):
+        return png.without_metadata
+    if head.startswith(_JPEG_MAGIC):
+        return _jpeg_without_metadata
+    return heif.without_metadata if heif.heif_kind(head) else None
 
 
 def _deep_codec(image: ImageFile.ImageFile, data: bytes) -> str | None:
@@ -110,15 +119,38 @@ def _avif_pixels(path: Path, image: ImageFile.ImageFile, data: bytes, bits: int)
     return np.atleast_3d(imagecodecs.avif_decode(data, image.tell())) / np.float32(2**bits - 1)
 
 
+def _jxl_pixels(path: Path, image: ImageFile.ImageFile, data: bytes) -> tuple[np.ndarray, int]:
+    """The pixels and their bits. The plug-in has the profile, but cuts colour to 8 bits and shows one frame only."""
+    import imagecodecs
+
+    deep = np.atleast_3d(imagecodecs.jpegxl_decode(data))
+    if deep.ndim > 3 or deep.shape[-1] > 4:
+        raise InputError(f"{path}: holds several pictures or extra channels; save one image, or a video")
+    if deep.dtype == np.uint8:
+        return deep, 8
+    if deep.dtype.kind == "f":
+        if not np.isfinite(deep).all() or deep.max() > 1.001:
+            raise InputError(f"{path}: has floats beyond white; save it as EXR and use --exposure")
+        return deep.astype(np.float32).clip(0, 1), 8 * deep.itemsize
+    # Neither library tells the depth. It is the one at which the two agree.
+    level = float(as_floats(_pixels(path, image, data))[..., 0].mean())
+    depths = range(16, max(int(deep.max()).bit_length(), 9) - 1, -1)
+    mean = float(deep[..., 0].mean())
+    bits = min(depths, key=lambda bits: abs(mean / (2**bits - 1) - level))
+    return deep / np.float32(2**bits - 1), bits
+
+
 def _still(path: Path, image: ImageFile.ImageFile, data: bytes, decoded: bytes) -> Still:
     """Of the current picture. `data` is the file, and `decoded` is what Pillow was given of it."""
     tags, is_full = png.png_tags(path, data) if image.format == "PNG" else (ColourTags(), True)
     details: dict[str, Any] = {"codec": str(image.format).lower(), "pixel_format": image.mode}
     if image.format == "AVIF":
         tags, details["bits"] = heif.avif_facts(path, data)
-        stored = _avif_pixels(path, image, data, details["bits"])
+        stored = _avif_pixels(path, image, decoded, details["bits"])
         if (pixels := heif.clean_aperture(data, stored)).shape != stored.shape:
             details["cropped_from"] = list(image.size)
+    elif image.format == "JXL":
+        pixels, details["bits"] = _jxl_pixels(path, image, data)
     else:
         pixels = _pixels(path, image, decoded)
         details["bits"] = min(8 * pixels.itemsize, 16)
@@ -180,7 +212,7 @@ def _open(path: Path, formats: tuple[str, ...], options: ReadOptions, bare: byte
         # The further pictures of a camera's JPEG are previews and depth maps, and those of a PSD are its layers.
         if image.format not in ("MPO", "PSD") and getattr(image, "n_frames", 1) > 1:
             if image.format in ("AVIF", "WEBP"):
-                return _animation(path, image, data, options)
+                return _animation(path, image, bare or data, options)
             raise InputError(f"{path}: holds several pictures; save one image, or a video")
         if (image.format, image.mode) == ("TIFF", "F"):
             return None
@@ -200,9 +232,8 @@ def open_image(path: Path, head: bytes, options: ReadOptions) -> Clip | None:
         except (InputError, Image.DecompressionBombError, Image.DecompressionBombWarning, MemoryError):
             raise
         except Exception as error:  # The fault may lie in the metadata alone, and has no error type of its own.
-            if isinstance(error, InputWarning) or not head.startswith((png.MAGIC, _JPEG_MAGIC)):
+            if isinstance(error, InputWarning) or not (strip := _stripper(head)):
                 raise
-            strip = png.without_metadata if head.startswith(png.MAGIC) else _jpeg_without_metadata
             return _open(path, formats, options, strip(path.read_bytes()))
     except UnidentifiedImageError:
         # FFmpeg would give one tile of it for the picture.

@@ -73,10 +73,7 @@ def _open_frames(path: Path, options: ReadOptions) -> Clip:
 def open_clip(path: PathLike, options: ReadOptions | None = None) -> Clip:
     """Open a video, an image or numbered frames. Only raw video is known by its suffix, and all else by its content."""
     options = options or ReadOptions()
-    if is_sequence(Path(path)):
-        clip = _open_frames(Path(path), options)
-    else:
-        clip = _open_file(path, options)
+    clip = _open_frames(Path(path), options) if is_sequence(Path(path)) else _open_file(path, options)
     return clip if options.stereo is None else one_eye(clip, options.stereo, int(options.eye == "right"))
 
 

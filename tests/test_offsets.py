@@ -66,7 +66,7 @@ def test_the_hint(pan):
 
 
 def test_a_dropped_frame_is_no_delay():
-    frames = list(np.random.default_rng(0).random((41, 64)))
+    frames = list(np.random.default_rng(0).random((41, 8, 8)))
     assert Match(frames[1:], frames[:40]).is_plainly_apart
     assert not Match(frames[:10] + frames[11:], frames[:40]).is_plainly_apart
 

@@ -13,18 +13,18 @@ _FEWEST_FOR_A_HINT = 4
 
 
 def thumbnail(frame: Frame) -> np.ndarray:
-    """The luma at up to 64×64 places, as one row. It reads few pixels, so its cost does not grow with the frame."""
+    """The luma at up to 64×64 places. It reads few pixels, so its cost does not grow with the frame."""
     step = -(-max(frame.width, frame.height) // _SAMPLES_ACROSS)
     luma = frame.thinned(step + step % 2 if step > 1 else 1).luma()
     if min(luma.shape) > 1:
         luma = (luma[:-1:2, :-1:2] + luma[1::2, :-1:2] + luma[:-1:2, 1::2] + luma[1::2, 1::2]) / 4
-    return luma.ravel()
+    return luma
 
 
 def _centred(thumbnails: Iterable[np.ndarray]) -> np.ndarray:
-    """Without the clip's mean, so that a change of brightness is no difference."""
+    """As one row each, and without the clip's mean, so that a change of brightness is no difference."""
     rows = np.array(list(thumbnails), dtype=np.float64)
-    return rows - rows.mean()
+    return rows.reshape(len(rows), -1) - rows.mean()
 
 
 def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -40,6 +40,7 @@ class Match:
 
     def __init__(self, test: Sequence[np.ndarray], reference: Sequence[np.ndarray], held: bool = False) -> None:
         self._test, self._reference = _centred(test), _centred(reference)
+        self._shape = test[0].shape
         self._between = _distances(self._test, self._reference)
         self._within = _distances(self._reference, self._reference)
         self._counted = np.flatnonzero(np.r_[True, np.diff(self._test, axis=0).any(1) | (not held)])
@@ -86,6 +87,21 @@ class Match:
         ours, theirs = np.diff(self._test[rows], axis=0), np.diff(self._reference[rows - self.delay], axis=0)
         return bool(np.square(ours - theirs).sum() < 0.7 * np.square(theirs).sum())
 
+    def _could_be_a_shift(self, rows: np.ndarray) -> bool:
+        """Whether moving or blurring the reference a little explains the test better than the delay does."""
+        if min(self._shape) < 3:
+            return False
+        rows = rows[:: max(1, len(rows) // 12)]
+        ours, theirs, earlier = (
+            x.reshape(-1, *self._shape)
+            for x in (self._test[rows], self._reference[rows], self._reference[rows - self.delay])
+        )
+        height, width = self._shape
+        around = [theirs[:, y : y + height - 2, x : x + width - 2].ravel() for y in range(3) for x in range(3)]
+        known, wanted = np.stack(around, axis=1), ours[:, 1:-1, 1:-1].ravel()
+        shifted = known @ np.linalg.lstsq(known, wanted, rcond=None)[0]
+        return bool((wanted - shifted).var() + _NOTHING < 0.9 * (wanted - earlier[:, 1:-1, 1:-1].ravel()).var())
+
     @property
     def is_plainly_apart(self) -> bool:
         """Whether a delay explains much of the difference, all through the opening."""
@@ -95,4 +111,5 @@ class Match:
         moved, unmoved = self._errors(rows, self.delay), self._errors(rows, 0)
         # A frame that is dropped on the way is no delay: the frames before it fit as they are.
         steady = np.mean(unmoved + _NOTHING < 0.5 * moved) < 0.1
-        return bool(steady and moved.mean() < 0.7 * unmoved.mean()) and self.is_close and self.is_clear
+        helps = bool(steady and moved.mean() < 0.7 * unmoved.mean())
+        return helps and self.is_close and self.is_clear and not self._could_be_a_shift(rows)

@@ -14,7 +14,7 @@ from PIL import Image, ImageCms
 
 from xrqa_torch import Display, InputError, InputWarning
 from xrqa_torch.media.options import ReadOptions
-from xrqa_torch.media.reading import open_clip
+from xrqa_torch.media.reading import open_clip, read_clip
 
 CODES = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)
 DEEP = np.random.default_rng(1).integers(0, 2**16, (24, 32, 3), np.uint16)
@@ -346,3 +346,10 @@ def test_numbered_frames_may_fade(tmp_path, levels):
     with pytest.warns(InputWarning, match="over black") as said, open_clip(tmp_path, ReadOptions(fps=30)) as clip:
         assert len(list(clip.frames)) == 3
     assert len(said) == 1 and clip.details["alpha"] == "black"
+
+
+def test_a_stream_of_jpegs_is_a_video(tmp_path):
+    with (tmp_path / "clip.mjpeg").open("wb") as stream:
+        for grey in (50, 100, 150):
+            Image.new("RGB", (32, 32), (grey,) * 3).save(stream, "JPEG")
+    assert read_clip(tmp_path / "clip.mjpeg").mean((0, 2, 3)).tolist() == pytest.approx([0.196, 0.392, 0.588], abs=0.01)

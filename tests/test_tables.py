@@ -108,7 +108,7 @@ def test_limits_come_before_the_memory_is_taken(tmp_path, monkeypatch):
         read_table(tmp_path / "table.xlsx")
 
 
-@pytest.mark.parametrize("last", ["Total,6,9", "MEAN:,2,3", ",6,9", ",2.0,3", "Average,2,3\nStd dev,1,1"])
+@pytest.mark.parametrize("last", ["Total,6,9", "Totale,6,9", "MEAN:,2,3", ",6,9", ",2.0,3", "Average,2,3\nStd dev,1,1"])
 def test_a_row_of_totals_is_named_and_left_out(last, tmp_path):
     (tmp_path / "t.csv").write_text(f"video,a,b\nx,1,2\ny,2,3\nz,3,4\n{last}\n")
     with pytest.warns(InputWarning, match="line [56]: .* sums up"):

@@ -69,3 +69,10 @@ def test_heat_maps(xrqa):
     assert xrqa(*command, "renders").refused("among the frames")
     assert xrqa(*command, "maps").status == 0
     assert {path.name for path in Path("maps").iterdir()} == {f"{name}_holoqa.png" for name in SIZES}
+
+
+def test_arrays_beside_the_views_are_left_alone(tmp_path):
+    for folder in ("renders", "gt"):
+        write_image(tmp_path / f"my_{folder}/a.png", torch.rand(3, 32, 32))
+        (tmp_path / f"my_{folder}/a.npy").write_bytes(b"a camera's pose")
+    assert len(score_files(tmp_path / "my_renders", tmp_path / "my_gt", "mae")) == 1

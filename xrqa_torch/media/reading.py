@@ -43,7 +43,8 @@ def _open_file(path: PathLike, options: ReadOptions, is_frame: bool = False) -> 
     file = existing_file(path)
     if file.suffix.lower() in RAW_SUFFIXES:
         return open_video(file, options, raw_options(file, options))
-    if (still := open_still(file, options)) is None:
+    # A stream of JPEGs looks like its first picture.
+    if file.suffix.lower() in (".mjpeg", ".mjpg") or (still := open_still(file, options)) is None:
         return open_video(file, options)
     if not is_frame:
         _check_alpha(file, [still], options.alpha)

@@ -14,34 +14,35 @@ _LABEL = re.compile(
 _FEWEST_ROWS = 3
 
 
-def _sums_up(row: Sequence[str], above: Sequence[Sequence[str]], number: Callable[[str], float]) -> bool:
-    """Whether each of its numbers is the sum or the mean of its column, to the digits that it shows."""
-    columns = [index for index, cell in enumerate(row) if cell]
+def _sums_up(row: Sequence[str], above: Sequence[Sequence[str]], number: Callable[[str], float], means: bool) -> bool:
+    """Whether each of its numbers is its column's sum, or with `means` its mean, to the digits that it shows."""
+    columns = [index for index, cell in enumerate(row) if np.isfinite(number(cell))]
     for index in columns:
         values = [value for cells in above if np.isfinite(value := number(cells[index]))]
         slack = 0.51 * 10.0 ** -len(re.sub(r"^[^.,]*[.,]?", "", row[index]))
         if len(values) < _FEWEST_ROWS or np.ptp(values) == 0:
             return False
-        if not any(abs(number(row[index]) - x) <= max(slack, 1e-9 * abs(x)) for x in (sum(values), np.mean(values))):
+        summaries = (sum(values), np.mean(values))[: 1 + means]
+        if not any(abs(number(row[index]) - x) <= max(slack, 1e-9 * abs(x)) for x in summaries):
             return False
-    return bool(columns)
+    return len(columns) >= 2 - means
 
 
 def count_summary_rows(rows: Sequence[Sequence[str]], number: Callable[[str], float]) -> int:
     """How many of the last rows sum up the others. `number` gives a cell's value, or NaN if it has none.
 
-    Such a row has no text but a label such as "Total". Without a label, it must lack the name that the rows above it
-    have, and its numbers must be their sums or means.
+    Such a row has no text but one label. Either that is a word such as "Total", or the row holds the sums of several
+    columns. A row that lacks the name that all others have may hold their sums or their means.
     """
     count = 0
     while count < len(rows) - 1:
         *above, row = rows[: len(rows) - count]
-        texts = [cell.strip(" :.") for cell in row if cell and np.isnan(number(cell)) and any(map(str.isalpha, cell))]
+        texts = [cell.strip(" :.*") for cell in row if cell and np.isnan(number(cell)) and any(map(str.isalpha, cell))]
         texts = [text for text in texts if text.lower() not in ("na", "n/a", "nan")]
         if texts:
-            is_summary = len(texts) == 1 and bool(_LABEL.fullmatch(texts[0]))
+            is_summary = len(texts) == 1 and (bool(_LABEL.fullmatch(texts[0])) or _sums_up(row, above, number, False))
         else:
-            is_summary = not row[0] and all(cells[0] for cells in above) and _sums_up(row, above, number)
+            is_summary = not row[0] and all(cells[0] for cells in above) and _sums_up(row, above, number, True)
         if not is_summary:
             break
         count += 1

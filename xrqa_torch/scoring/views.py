@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from xrqa_torch.errors import InputError, warn
 from xrqa_torch.files import PathLike
-from xrqa_torch.media.sequence import FRAME_SUFFIXES
+from xrqa_torch.media.sequence import FRAME_SUFFIXES, without_side_data
 from xrqa_torch.scoring.plan import ScorePlan
 from xrqa_torch.scoring.results import Result
 
@@ -37,9 +37,9 @@ def _in_order(name: str) -> list[str | int]:
 def _pictures(folder: Path) -> dict[str, list[Path]]:
     """By their names without the suffix, with 2 before 10."""
     found = defaultdict(list)
-    for file in sorted(folder.iterdir(), key=lambda file: (_in_order(file.stem), file.name)):
-        if file.name[0] != "." and file.suffix.lower() in FRAME_SUFFIXES and not file.is_dir():
-            found[file.stem].append(file)
+    files = [x for x in folder.iterdir() if x.name[0] != "." and x.suffix.lower() in FRAME_SUFFIXES and not x.is_dir()]
+    for file in sorted(without_side_data(files), key=lambda file: (_in_order(file.stem), file.name)):
+        found[file.stem].append(file)
     if not found:
         raise InputError(f"{folder}: is a folder that holds no images; name the folder that has the views or frames")
     return dict(found)

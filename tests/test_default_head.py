@@ -44,7 +44,8 @@ def jpeg(image, quality, subsampling=2):
 @pytest.fixture(params=["china.jpg", "flower.jpg", "kodim02", "kodim08", "kodim14", "kodim20"])
 def photo(request):
     if request.param.startswith("kodim"):
-        return read_image(request.getfixturevalue("data") / "photos" / f"{request.param}.png")
+        # The scans have a black last row. A shift would add or remove that line, which is more than a shift.
+        return read_image(request.getfixturevalue("data") / "photos" / f"{request.param}.png")[:, 8:-8, 8:-8]
     from sklearn.datasets import load_sample_image
 
     # Cut off their own JPEG grid.

@@ -116,7 +116,7 @@ def vmaf_torch(threads: int, device: str) -> Run:
     return run
 
 
-def xrqa(metric: str, engine: str, threads: int, device: str, features: bool = False) -> Run:
+def xrqa(metric: str, engine: str, threads: int, device: str, features: bool = False, head: str | None = None) -> Run:
     import torch
 
     from xrqa_torch.functional import score_files
@@ -131,7 +131,7 @@ def xrqa(metric: str, engine: str, threads: int, device: str, features: bool = F
         # After the first chunk, nothing may be compiled again.
         steady = engine == "compiled" and not warm_up
         with suppress(InterruptedError), torch.compiler.set_stance("fail_on_recompile") if steady else nullcontext():
-            return score_files(test, reference, metric, **options)[0].frames
+            return score_files(test, reference, metric, head=head, **options)[0].frames
         return 0
 
     return run
@@ -140,6 +140,8 @@ def xrqa(metric: str, engine: str, threads: int, device: str, features: bool = F
 CONTENDERS = {
     "holoqa": partial(xrqa, "holoqa", "auto"),
     "holoqa with features": partial(xrqa, "holoqa", "auto", features=True),
+    "live-r2-v1": partial(xrqa, "holoqa", "auto", head="live-r2-v1"),
+    "content": partial(xrqa, "holoqa", "auto", head="content"),
     "modules with features": partial(xrqa, "holoqa", "modules", features=True),
     "fovvideovdp": partial(xrqa, "fovvideovdp", "auto"),
     "modules": partial(xrqa, "holoqa", "modules"),

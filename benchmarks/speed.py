@@ -1,7 +1,7 @@
 """Frames per second and peak memory from H.264 files to the score, beside the peers.
 
     pip install ".[bench]"      (pyfvvdp and cvvdp also need the ffmpeg program)
-    python benchmarks/speed.py peers|forms|modules|scaling
+    python benchmarks/speed.py heads|peers|forms|modules|scaling
 
 The contenders take turns, each in its own process, and the median of the rounds is reported.
 """
@@ -48,6 +48,11 @@ def peers(folder: Path, given: argparse.Namespace) -> None:
     _print(_measure({name: (name, files) for name in names}, given), "libvmaf", "pyfvvdp")
 
 
+def heads(folder: Path, given: argparse.Namespace) -> None:
+    files, names = make_set(folder, FRAMES // 2), ("holoqa", "holoqa with features", "live-r2-v1", "content", "libvmaf")
+    _print(_measure({name: (name, files) for name in names}, given), "libvmaf")
+
+
 def forms(folder: Path, given: argparse.Namespace) -> None:
     sets = {
         "": make_set(folder, FRAMES),
@@ -79,7 +84,7 @@ def scaling(folder: Path, given: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, forms, modules, scaling)}
+    parts = {part.__name__: part for part in (heads, peers, forms, modules, scaling)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts, nargs="?", default="peers")
     parser.add_argument("--rounds", type=int, default=3)

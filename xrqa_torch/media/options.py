@@ -62,7 +62,8 @@ def _checked_exposure(stops: float) -> float:
 
 def _checked_crop(crop: Any) -> tuple[int, int, int, int]:
     """(width, height, left, top), from such numbers, from the first two, or from text such as "1920x1080+0+4"."""
-    size, *corner = (crop[:2], *map(str, crop[2:])) if isinstance(crop, tuple | list) else str(crop).split("+")
+    parts: Any = (crop[:2], *map(str, crop[2:])) if isinstance(crop, tuple | list) else str(crop).split("+")
+    size, *corner = parts
     if len(corner) not in (0, 2) or not all(re.fullmatch(r"\s*\d{1,9}\s*", x) for x in corner):
         raise InputError(f"--crop must look like 1920x1080 or 1920x1080+0+4, not {crop!r}")
     left, top = map(int, corner or ("0", "0"))

@@ -109,12 +109,12 @@ class PlaneReader:
         frame = self._geometry.upright(self.stored(decoded))
         if self._convert:
             frame = Frame.from_rgb(self._convert(frame.rgb()).numpy(), frame.time, frame.alpha)
-        if frame.alpha is not None:
+        if (cover := frame.alpha) is not None:
             if not self._transparent:
                 self._transparent, self.details["alpha"] = True, self._alpha or "black"
                 check_cover(self.path, 1, self._alpha)  # One hidden frame is no reason to refuse a clip.
             if self._alpha == "ignore":
                 frame = replace(frame, alpha=None)
             else:
-                frame = Frame.from_rgb(lay_over(frame.rgb().numpy(), frame.alpha, self._alpha), frame.time, frame.alpha)
+                frame = Frame.from_rgb(lay_over(frame.rgb().numpy(), cover, self._alpha), frame.time, cover)
         return self._geometry.with_square_pixels(frame)

@@ -22,7 +22,7 @@ def _sums_up(row: Sequence[str], above: Sequence[Sequence[str]], number: Callabl
         slack = 0.51 * 10.0 ** -len(re.sub(r"^[^.,]*[.,]?", "", row[index]))
         if len(values) < _FEWEST_ROWS or np.ptp(values) == 0:
             return False
-        summaries = (sum(values), np.mean(values))[: 1 + means]
+        summaries = [sum(values), sum(values) / len(values)][: 1 + means]
         if not any(abs(number(row[index]) - x) <= max(slack, 1e-9 * abs(x)) for x in summaries):
             return False
     return len(columns) >= 2 - means

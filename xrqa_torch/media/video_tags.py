@@ -62,7 +62,7 @@ def describe(container: InputContainer, stream: av.VideoStream) -> str:
         av.logging.set_level(av.logging.INFO)
         av.logging.set_libav_level(av.logging.VERBOSE)
         try:
-            text = container.dumps_format()
+            text = container.dumps_format()  # type: ignore[attr-defined]
         finally:
             av.logging.set_libav_level(av.logging.INFO)
             av.logging.set_level(level)

@@ -49,6 +49,11 @@ def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
     return total
 
 
+def bt601_luma(rgb: Tensor) -> Tensor:
+    """[B, 3, ...] to [B, ...], in the same units."""
+    return mix_channels(rgb, (0.299, 0.587, 0.114))
+
+
 def mix_channels(x: Tensor, weights: tuple[float, ...]) -> Tensor:
     """The weighted sum of axis 1 of `x`. Unlike a matrix product, it keeps its precision under autocast and TF32."""
     first, *others = x.unbind(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from xrqa_torch.functional.baselines.libraries import from_piq, from_torchmetrics
 from xrqa_torch.functional.registry import register_metric
 from xrqa_torch.functional.within import marked
-from xrqa_torch.vision.numerics import mix_channels
+from xrqa_torch.vision.numerics import bt601_luma
 
 
 def _decibels(mse: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def _decibels(mse: Tensor) -> Tensor:
 
 
 def _squared_luma(error: Tensor) -> Tensor:
-    return mix_channels(error, (0.299, 0.587, 0.114))[:, None].square()
+    return bt601_luma(error)[:, None].square()
 
 
 # For each: the library's function, what is averaged, and what becomes of the mean.

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from xrqa_torch.functional.baselines.libraries import from_piq
 from xrqa_torch.functional.registry import register_metric
-from xrqa_torch.vision.numerics import mix_channels
+from xrqa_torch.vision.numerics import bt601_luma
 
 _PIQ = from_piq("vif_p", reduction="none")
 # Less than one 8-bit step of luma.
@@ -15,7 +15,7 @@ _FLAT = 0.5 / 255
 
 def vifp(preds: Tensor, target: Tensor) -> Tensor:
     """It is the share of the reference's information that the test keeps, and a flat reference has none."""
-    low, high = mix_channels(target, (0.299, 0.587, 0.114)).flatten(1).aminmax(dim=1)
+    low, high = bt601_luma(target).flatten(1).aminmax(dim=1)
     return _PIQ["function"](preds, target).reshape(-1).masked_fill(high - low < _FLAT, math.nan)
 
 

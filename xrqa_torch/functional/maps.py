@@ -45,10 +45,10 @@ def quality_map(
     preds, target = as_pair(preds, target, dim_order)
     fps = clip_rate(fps, preds, dim_order)
     given = preds, target, fps, display, foveated, gaze, validate_args
-    setup = resolve_config(display, foveated, head=head)
-    if head is not None and find_metric(metric).name != "holoqa":
+    is_holoqa = find_metric(metric).name == "holoqa"
+    if head is not None and not is_holoqa:
         raise InputError("the option head is for the metric holoqa")
-    if find_metric(metric).name == "holoqa" and setup.scores_contrast:
+    if is_holoqa and (setup := resolve_config(display, foveated, head=head)).scores_contrast:
         maps = head_scores(setup, *prepare(ContrastModel, *given), fps, local=True)
     else:
         model, inputs = prepare(mapping_model(metric), *given)

@@ -66,12 +66,9 @@ def head_scores(setup: HoloQAConfig, model: ContrastModel, clips: Clips, fps: fl
     distances = (local_contrast_distances if local else contrast_distances)(model, clips)
     if setup.expert is not None:
         check_min_side(*clips.size, content_head.MIN_SIDE)
-        differences: list[Tensor] = []
-        for index, frame in enumerate(clips.chunks(1)):
-            if content_head.is_sampled(index, fps):
-                difference = setup.expert.difference(*(x[:, :, 0] for x in frame.windowed(unit_floats)))
-            differences.append(difference)
-        distances = setup.expert.mix(distances, torch.stack(differences, dim=1))
+        distances = content_head.ContentStream(setup.expert, fps).mix(
+            distances, lambda index: (x[:, :, 0] for x in clips.part(index, index + 1).windowed(unit_floats))
+        )
     return model.head.score(distances)
 
 

@@ -61,33 +61,22 @@ class HeadScorer:
     """The default or the content head's scores, with the features beside them if they are wanted."""
 
     def __init__(self, setup: HoloQAConfig, viewing: Viewing, has_gaze: bool, engine: str) -> None:
-        self._model, self._expert, self._fps = (
-            viewing.build(ContrastModel, setup.display, setup.foveated),
-            setup.expert,
-            viewing.fps,
-        )
+        self._model = viewing.build(ContrastModel, setup.display, setup.foveated)
         self._contrast = ContrastScorer(self._model, viewing, engine)
         # The features describe whole frames, so a mask leaves them out.
         self._is_masked, wants_features = viewing.is_masked, setup.wants_features and not viewing.is_masked
         self._features = FeatureScorer(setup, viewing, has_gaze, engine) if wants_features else None
-        if self._expert is not None:
+        self._content = None
+        if setup.expert is not None:
             check_min_side(*viewing.size, content_head.MIN_SIDE)
+            self._content = content_head.ContentStream(setup.expert, viewing.fps)
         self._scores: list[float] = []
-        self._frames, self._difference = 0, torch.zeros(1)
 
     def _scored(self, chunk: Chunk, distances: Tensor) -> Tensor:
         """A chunk's distances [1, T, ...] as scores."""
-        if self._expert is not None:
-            differences = []
-            for index in range(len(chunk.test)):
-                if content_head.is_sampled(self._frames + index, self._fps):
-                    pair = (
-                        clip[index].rgb(chunk.device)[None] for clip in (chunk.windowed.test, chunk.windowed.reference)
-                    )
-                    self._difference = self._expert.difference(*pair)
-                differences.append(self._difference)
-            distances = self._expert.mix(distances, torch.stack(differences, dim=1))
-        self._frames += len(chunk.test)
+        if self._content is not None:
+            pair = chunk.windowed.test, chunk.windowed.reference
+            distances = self._content.mix(distances, lambda index: (x[index].rgb(chunk.device)[None] for x in pair))
         return self._model.head.score(distances)
 
     def push(self, chunk: Chunk) -> None:

@@ -7,6 +7,7 @@ The sums are over a stage's channels, and each std is over the frame (eq. 23 of 
 """
 
 import json
+from collections.abc import Callable, Iterable
 from importlib.resources import files
 from typing import Any
 
@@ -84,3 +85,21 @@ class ContentExpert(nn.Module):
         """The frames' `differences` [B, T] have no place in the frame, so they count at every pixel of a map."""
         own = self.gain * safe_pow(differences.to(distances), self.power)
         return (1 - SHARE) * distances + SHARE * own.reshape(*own.shape, *[1] * (distances.ndim - own.ndim))
+
+
+class ContentStream:
+    """Mixes the expert into a clip's distances chunk by chunk. A sampled frame's difference holds until the next."""
+
+    def __init__(self, expert: ContentExpert, fps: float | None) -> None:
+        self._expert, self._fps = expert, fps
+        self._frames, self._difference = 0, torch.zeros(1)
+
+    def mix(self, distances: Tensor, pair: Callable[[int], Iterable[Tensor]]) -> Tensor:
+        """For distances [B, T, ...]. `pair` gives the test and the reference [B, C, H, W] at an index of T."""
+        differences = []
+        for index in range(distances.shape[1]):
+            if is_sampled(self._frames, self._fps):
+                self._difference = self._expert.difference(*pair(index))
+            differences.append(self._difference)
+            self._frames += 1
+        return self._expert.mix(distances, torch.stack(differences, dim=1))
